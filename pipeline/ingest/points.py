@@ -28,7 +28,8 @@ def roads_of(network: Network) -> Roads:
     turns = network.turns.filter(pl.col("_source") < facts["links"]).select("_source", "_target")
     nodes = network.links.select("_tail", "_head").to_numpy()
     lines = network.geometry()["_wkb"]
-    return build_roads(lines, nodes, turns.to_numpy(), lonlat=facts["lonlat"], crs=facts["crs"])
+    attributes = network.links.drop("link_id", "from_node", "to_node", "^_.*$")
+    return build_roads(lines, nodes, turns.to_numpy(), attributes, lonlat=facts["lonlat"], crs=facts["crs"])
 
 
 def ingest_points(

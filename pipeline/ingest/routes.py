@@ -4,7 +4,7 @@ So a run that was killed goes on where it stopped, and new tracks are the only o
 """
 
 import hashlib
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -12,14 +12,19 @@ import numpy as np
 import polars as pl
 
 from pipeline.matching.cleaning import Cleaned
+from pipeline.matching.habits import Habits
+from pipeline.matching.learning import enough, learned_habits
+from pipeline.matching.matcher import Matcher
 from pipeline.matching.roads import Roads
 from pipeline.matching.route import follow
+from pipeline.matching.track import Track
 from pipeline.progress import tracked
 from pipeline.store.keys import REVISION, digest
 from pipeline.store.workspace import Facts, Workspace, log, read_manifest
 
 _KIND = "routes"
 _BATCH_FIXES = 40_000
+_DAY = 86_400  # seconds
 _SCHEMA = pl.Schema(
     {
         "key": pl.String(),
@@ -37,22 +42,44 @@ _SCHEMA = pl.Schema(
 
 def routes_of(found: Cleaned, roads: Roads, width: float, workspace: Workspace, threads: int) -> pl.DataFrame:
     """A row for each trip, with the fields of a `Route`. Its arcs stand row after row in one list."""
-    roads_key = digest(REVISION, roads.graph, roads.pieces, roads.nodes, float(width))
     fixes = np.ascontiguousarray(found.fixes.select("x", "y", "clock").to_numpy())
     first = found.fixes["trip"].to_numpy().searchsorted(np.arange(len(found.trips) + 1))
-    work = {}
-    keys = []
+    tracks, keys = {}, []
     for start, end, error in zip(first[:-1], first[1:], found.trips["error"], strict=True):
         keys.append(hashlib.sha256(fixes[start:end].tobytes() + repr(error).encode()).hexdigest()[:32])
-        work[keys[-1]] = (fixes[start:end], error)
+        tracks[keys[-1]] = Track(fixes[start:end, :2].copy(), fixes[start:end, 2].copy(), float(error))
     wanted = pl.DataFrame({"key": keys})
-    parts = [_SCHEMA.to_frame(), *_stored(workspace, roads_key, wanted)]
+    with ThreadPoolExecutor(min(threads, 2)) as pool:  # more would only wait for the interpreter
+        by_day = wanted.with_columns(day=found.trips["start"] // _DAY).sort("day", "key", nulls_last=True)
+        habits = _habits(roads, {key: tracks[key] for key in by_day["key"]}, workspace, pool)
+        routes = _routes(Matcher.of(roads, habits, width), tracks, workspace, pool)
+    return wanted.join(routes, on="key", maintain_order="left").drop("key")
+
+
+def _habits(roads: Roads, tracks: dict[str, Track], workspace: Workspace, pool: Executor) -> Habits:
+    """Learned from the first of the tracks, so that those of later days change no route."""
+    keys = [key for key, track in tracks.items() if len(track.places) > 2]
+    if not (keys := keys[: enough(tracks[key] for key in keys)]):
+        return Habits()
+
+    def build(_: Path) -> Facts:
+        log.info("Learning the travellers' habits from %s trips.", f"{len(keys):,}")
+        return learned_habits(roads, [tracks[key] for key in keys], pool.map)._asdict()
+
+    key = digest(REVISION, roads.graph, roads.pieces, roads.nodes, roads.classes, keys)
+    facts = workspace.stage("habits", key, build).facts
+    return Habits(*(facts[name] for name in Habits._fields))
+
+
+def _routes(matcher: Matcher, tracks: dict[str, Track], workspace: Workspace, pool: Executor) -> pl.DataFrame:
+    roads, habits = matcher.roads, matcher.habits._replace(classes=())  # the costs have them, by any number
+    roads_key = digest(REVISION, roads.graph, roads.pieces, roads.nodes, matcher.width, matcher.costs, habits)
+    parts = [_SCHEMA.to_frame(), *_stored(workspace, roads_key, pl.DataFrame({"key": list(tracks)}))]
     done = {key for part in parts for key in part["key"]}
-    missing = [key for key in work if key not in done]
+    missing = [key for key in tracks if key not in done]
 
     def row(key: str) -> dict[str, object]:
-        own, error = work[key]
-        route = follow(roads, own[:, :2].copy(), own[:, 2].copy(), error, width)
+        route = follow(matcher, tracks[key])
         fields = vars(route) | {"arcs": route.arcs.ravel()}
         return {"key": key} | {name: np.asarray(fields[name]).tolist() for name in list(_SCHEMA)[1:]}
 
@@ -61,14 +88,12 @@ def routes_of(found: Cleaned, roads: Roads, width: float, workspace: Workspace, 
         return {"roads": roads_key, "trips": len(batch)}
 
     if missing:
-        log.info("Matching %s of %s trips.", f"{len(missing):,}", f"{len(work):,}")
-    number = np.cumsum([len(work[key][0]) for key in missing], dtype=int) // _BATCH_FIXES
+        log.info("Matching %s of %s trips.", f"{len(missing):,}", f"{len(tracks):,}")
+    number = np.cumsum([len(tracks[key].places) for key in missing], dtype=int) // _BATCH_FIXES
     batches = [part.tolist() for part in np.split(np.array(missing), np.flatnonzero(np.diff(number)) + 1)]
-    with ThreadPoolExecutor(min(threads, 2)) as pool:  # more would only wait for the interpreter
-        for batch in tracked(batches if missing else [], "batches of tracks"):
-            stage = workspace.stage(_KIND, digest(roads_key, batch), partial(build, batch))
-            parts.append(stage.read("routes"))
-    return wanted.join(pl.concat(parts).unique("key"), on="key", maintain_order="left").drop("key")
+    for batch in tracked(batches if missing else [], "batches of tracks"):
+        parts.append(workspace.stage(_KIND, digest(roads_key, batch), partial(build, batch)).read("routes"))
+    return pl.concat(parts).unique("key")
 
 
 def _stored(workspace: Workspace, roads_key: str, wanted: pl.DataFrame) -> list[pl.DataFrame]:

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from crl.kernels.compiling import compiled
-from pipeline.matching.roads import Graph, Pieces, Roads
+from pipeline.matching.roads import Pieces, Roads
+from pipeline.matching.track import Track
 
 REACH = 4.5  # errors: a link that is further from a point is no candidate for it
 _NEAREST_PIECES = 48
 _LEAST_SCORE = -10.0
-# The log-odds that a track ends at a node and not at some other place as near.
-_AT_NODE = 1.5
 
 
 class Candidates(NamedTuple):
@@ -30,18 +29,17 @@ class Candidates(NamedTuple):
     score: np.ndarray
 
 
-def find_candidates(roads: Roads, places: np.ndarray, error: float) -> Candidates:
-    radius = REACH * error + roads.longest_piece / 2
-    near = roads.index.query(places, k=_NEAREST_PIECES, distance_upper_bound=radius)[1]
+def find_candidates(roads: Roads, track: Track) -> tuple[np.ndarray, Candidates]:
+    """Whether each point has any; and the candidates, among which only those points are counted."""
+    radius = REACH * track.error + roads.longest_piece / 2
+    near = roads.index.query(track.places, k=_NEAREST_PIECES, distance_upper_bound=radius)[1]
     near.sort()
-    point, link, mass, moment, distance = _sum_pieces(roads.pieces, places, near, error)
+    point, link, mass, moment, distance = _sum_pieces(roads.pieces, track.places, near, track.error)
     kept = mass > math.exp(_LEAST_SCORE)
-    point, mass = point[kept], mass[kept]
-    first = point.searchsorted(np.arange(len(places) + 1))
-    found = Candidates(first, point, link[kept], moment[kept] / mass, distance[kept], np.log(mass))
-    if len(point):
-        _draw_ends_to_nodes(roads.graph, found, places, error)
-    return found
+    counts, mass = np.bincount(point[kept], minlength=len(near)), mass[kept]
+    is_near = counts > 0
+    first, point = np.append(0, counts[is_near].cumsum()), is_near.cumsum()[point[kept]] - 1
+    return is_near, Candidates(first, point, link[kept], moment[kept] / mass, distance[kept], np.log(mass))
 
 
 @compiled
@@ -71,15 +69,3 @@ def _sum_pieces(pieces: Pieces, places: np.ndarray, near: np.ndarray, error: flo
             moment[row] += height * (share * (pieces.offset[piece] + along) + pull)
             distance[row] = min(distance[row], math.hypot(across, error * max(low, -high, 0.0)))
     return point, link, mass, moment, distance
-
-
-@compiled
-def _draw_ends_to_nodes(graph: Graph, found: Candidates, places: np.ndarray, error: float) -> None:
-    """Else a track that starts at a junction would seem to start on any link that leads into it."""
-    for point, nodes, share in ((found.point[0], graph.tail, 0), (found.point[-1], graph.head, 1)):
-        for row in range(found.first[point], found.first[point + 1]):
-            link = found.link[row]
-            apart = (nodes[link, 0] - places[point, 0]) ** 2 + (nodes[link, 1] - places[point, 1]) ** 2
-            found.score[row] -= _AT_NODE
-            if -apart / (2 * error**2) > found.score[row]:
-                found.offset[row], found.score[row] = share * graph.length[link], -apart / (2 * error**2)

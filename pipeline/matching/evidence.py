@@ -1,111 +1,83 @@
-"""The likeliest route through a track's ways, and how sure the points make each link and turn of it."""
+"""The likeliest route through a track's lattice, and how sure the points make each link and turn of it."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from crl.kernels.compiling import compiled
 from pipeline.matching.candidates import Candidates
-from pipeline.matching.pace import Pace, pace_of, scores
-from pipeline.matching.ways import START, Ways, cost_of_leaving_out
+from pipeline.matching.ends import given_ends, score_ends
+from pipeline.matching.lattice import NO_LINK, START, Lattice, cost_of_leaving_out, find_lattice
+from pipeline.matching.matcher import Matcher
+from pipeline.matching.pace import Fit, at_own_pace, steps_of
+from pipeline.matching.paths import likeliest_path, probabilities, with_drawn_ends
+from pipeline.matching.track import Track
 
 WINDOW = 2  # a link entered this many points sooner or later is the same passage
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """probability: of each way. path: the likeliest ways, in order. For each link that those enter:
+    """probability: of each arc. path: the arcs by which the likeliest route reaches its points.
 
-    way: its position in `path`. link_support, turn_support: how often the traveller is expected to have
-    entered it about then, and to have done so from the link before.
+    For each link of that route, step: the position in `path` of the next point. link_support, turn_support:
+    how often the traveller is expected to have entered it about then, and to have done so from the one before.
+    fit: of the arcs that have a length. at_node: the chance that the first point lies at one, and the last.
     """
 
+    lattice: Lattice
     probability: np.ndarray
     path: np.ndarray
     links: np.ndarray
-    way: np.ndarray
+    step: np.ndarray
     link_support: np.ndarray
     turn_support: np.ndarray
+    fit: Fit
+    at_node: np.ndarray
 
 
-def weigh(ways: Ways, found: Candidates, places: np.ndarray, clock: np.ndarray, error: float) -> Evidence:
-    """clock: each point's time, or its number. A first pass learns the track's pace, and a second uses it."""
-    left_out, point = cost_of_leaving_out(places), found.point[ways.target]
-    ending = (left_out - left_out[-1])[found.point]
-    elapsed = clock[point] - clock[found.point[ways.source]]
-    score = scores(ways, found.point, places, elapsed, error, Pace(np.zeros(len(places))))
-    pace = pace_of(ways, point, elapsed, _probabilities(ways.source, ways.target, score, ending))
-    score = scores(ways, found.point, places, elapsed, error, pace)
-    path = _likeliest(ways.source, ways.target, score, ending)
-    probability = _probabilities(ways.source, ways.target, score, ending)
-    return Evidence(probability, path, *_supports(ways, found, path, probability))
+def weigh(matcher: Matcher, found: Candidates, track: Track) -> Evidence:
+    """Every point must have a candidate. A first pass learns the track's pace, and a second uses it."""
+    graph, candidates, rough_speed = matcher.roads.graph, len(found.link), track.rough_speed()
+    at_node = score_ends(graph, found, track, matcher.habits.at_node)
+    lattice = find_lattice(matcher, found, track, rough_speed)
+    left_out, ending = cost_of_leaving_out(track.places, matcher.costs), np.full(lattice.nodes + 1, -np.inf)
+    ending[:candidates] = (left_out - left_out[-1])[found.point]
+    steps, score = steps_of(lattice, track, rough_speed), lattice.score.copy()
+    score[steps.arc] += steps.at_any_pace
 
+    rough_route = lattice.link[likeliest_path(lattice, score, ending)]
+    rough_route = rough_route[rough_route != NO_LINK]
+    first, last = given_ends(matcher, found, rough_route)
+    starts = np.flatnonzero((lattice.source == START) & (lattice.point == 0))
+    score[starts] += first[lattice.target[starts]]
+    ending[found.first[-2] : candidates] += last
 
-@compiled
-def _likeliest(source: np.ndarray, target: np.ndarray, score: np.ndarray, ending: np.ndarray) -> np.ndarray:
-    """Viterbi's algorithm."""
-    best, came_by = np.full(len(ending), -np.inf), np.zeros(len(ending), np.int64)
-    for way in range(len(source)):
-        total = score[way] + (0.0 if source[way] == START else best[source[way]])
-        if total > best[target[way]]:
-            best[target[way]], came_by[target[way]] = total, way
-    last = 0
-    for row in range(len(ending)):
-        if best[row] + ending[row] > best[last] + ending[last]:
-            last = row
-    path, at = np.empty(len(ending), np.int64), len(ending)
-    while last != START:
-        at -= 1
-        path[at], last = came_by[last], source[came_by[last]]
-    return path[at:]
+    probability = probabilities(lattice, score, ending)
+    passing = np.bincount(lattice.target, probability, candidates)[:candidates]
+    at_node = np.bincount(found.point, passing * at_node)[[0, -1]]
+    fit = at_own_pace(steps, probability[steps.arc], rough_speed, matcher.habits)
+    score[steps.arc] += fit.score - steps.at_any_pace
+    if matcher.habits.is_learned:
+        # The seed survives a change in the last digits of the coordinates, or in the order of the links.
+        random = np.random.default_rng([len(track.places), round(graph.length[rough_route].sum())])
+        score, ending = with_drawn_ends(lattice, score, ending, random)
 
-
-@compiled
-def _probabilities(
-    source: np.ndarray, target: np.ndarray, score: np.ndarray, ending: np.ndarray
-) -> np.ndarray:
-    """Of each way, by the forward-backward algorithm. The last slot stands for START."""
-    forward, backward = np.full(len(ending) + 1, -np.inf), np.full(len(ending) + 1, -np.inf)
-    forward[START] = 0.0
-    for row in range(len(ending)):
-        backward[row] = ending[row]
-    for way in range(len(source)):
-        forward[target[way]] = np.logaddexp(forward[target[way]], forward[source[way]] + score[way])
-    for way in range(len(source) - 1, -1, -1):
-        backward[source[way]] = np.logaddexp(backward[source[way]], score[way] + backward[target[way]])
-    result = np.empty(len(source))
-    for way in range(len(source)):
-        result[way] = np.exp(forward[source[way]] + score[way] + backward[target[way]] - backward[START])
-    return result
+    probability, arcs = probabilities(lattice, score, ending), likeliest_path(lattice, score, ending)
+    reaches_point, enters = lattice.target[arcs] < candidates, lattice.link[arcs] != NO_LINK
+    links, step = lattice.link[arcs[enters]], (reaches_point.cumsum() - reaches_point)[enters]
+    of_link, of_turn = _supports(lattice, arcs[enters], probability)
+    return Evidence(lattice, probability, arcs[reaches_point], links, step, of_link, of_turn, fit, at_node)
 
 
 @compiled
-def _supports(
-    ways: Ways, found: Candidates, path: np.ndarray, probability: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `Evidence` after `path`."""
-    previous, count = np.empty_like(ways.links), 0
-    for way in range(len(ways.source)):
-        before = -1 if math.isnan(ways.length[way]) else found.link[ways.source[way]]
-        for entry in range(ways.first[way], ways.first[way + 1]):
-            previous[entry], before = before, ways.links[entry]
-    for way in path:
-        count += ways.first[way + 1] - ways.first[way]
-    links, position = np.empty(count, np.int64), np.empty(count, np.int64)
-    of_link, of_turn, at, low = np.zeros(count), np.zeros(count), 0, 0
-    for step, way in enumerate(path):
-        point = found.point[ways.target[way]]
-        while found.point[ways.target[low]] < point - WINDOW:
-            low += 1
-        for entry in range(ways.first[way], ways.first[way + 1]):
-            links[at], position[at] = ways.links[entry], step
-            for rival in range(low, len(probability)):
-                if found.point[ways.target[rival]] > point + WINDOW:
-                    break
-                for other in range(ways.first[rival], ways.first[rival + 1]):
-                    if ways.links[other] == links[at]:
-                        of_link[at] += probability[rival]
-                        of_turn[at] += probability[rival] * (previous[other] == previous[entry])
-            at += 1
-    return links, position, of_link, of_turn
+def _supports(lattice: Lattice, entering: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """For each of these arcs, the expected number about then that enter its link, and that make its turn."""
+    support, point, link, before = np.zeros((2, len(entering))), lattice.point, lattice.link, lattice.before
+    for at, arc in enumerate(entering):
+        first = np.searchsorted(point, point[arc] - WINDOW)
+        for rival in range(first, np.searchsorted(point, point[arc] + WINDOW + 1)):
+            if link[rival] == link[arc]:
+                support[0, at] += probability[rival]
+                support[1, at] += probability[rival] * (before[rival] == before[arc])
+    return support

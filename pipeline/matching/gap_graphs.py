@@ -13,35 +13,36 @@ from typing import NamedTuple
 import numpy as np
 
 from crl.kernels.compiling import compiled
-from pipeline.matching.candidates import Candidates
 from pipeline.matching.evidence import WINDOW, Evidence
+from pipeline.matching.habits import Costs
+from pipeline.matching.lattice import NO_LINK, Lattice
+from pipeline.matching.matcher import Matcher
 from pipeline.matching.roads import Graph
-from pipeline.matching.ways import PER_METRE, Ways
 
 ARC_COLUMNS = ("seq", "source", "target", "link", "log_weight")
 _END = -1  # the node on the link after the gap, until it has its number
 _NEGLIGIBLE = 1e-3  # times the least probability of an arc: a smaller share of one is not followed
+_NEARLY_ALWAYS = 0.9
 
 
-class _Lattice(NamedTuple):
-    """The hidden Markov model's ways, given the points. An *entry* is a row of `ways.links`.
+class _Chain(NamedTuple):
+    """The lattice as a Markov chain, given the points.
 
-    probability, point: of each way, and of its target. chance: that of the way, given its source.
-    Candidate c is left by the ways `leaving[first_leaving[c]:first_leaving[c + 1]]`.
+    probability: of each arc. chance: the same, given its source.
+    Node n is left by the arcs `leaving[first_leaving[n]:first_leaving[n + 1]]`.
+    alike: for each node, the one that stands for it: the candidate that nearly always comes next, or itself.
     """
 
-    ways: Ways
-    way_of_entry: np.ndarray
+    lattice: Lattice
     probability: np.ndarray
-    point: np.ndarray
     chance: np.ndarray
     first_leaving: np.ndarray
     leaving: np.ndarray
+    alike: np.ndarray
+    rank: np.ndarray
 
 
-def gap_graphs(
-    graph: Graph, ways: Ways, found: Candidates, evidence: Evidence, gaps: np.ndarray, *, width: float
-) -> np.ndarray:
+def gap_graphs(matcher: Matcher, evidence: Evidence, gaps: np.ndarray) -> np.ndarray:
     """A row of ARC_COLUMNS for each arc. Ways less probable than exp(−width) are left out.
 
     gaps: a row each, with its `seq` and the positions in `evidence.links` of the links before and after it.
@@ -50,30 +51,34 @@ def gap_graphs(
     """
     if not len(gaps):
         return np.empty((0, len(ARC_COLUMNS)))
-    probability, candidates = evidence.probability, len(found.link)
-    leaving = np.flatnonzero(~np.isnan(ways.length) & (probability > _NEGLIGIBLE * math.exp(-width)))
-    leaving = leaving[np.argsort(ways.source[leaving], kind="stable")]
-    passing = np.bincount(ways.target, probability, candidates)
-    lattice = _Lattice(
-        ways=ways,
-        way_of_entry=np.repeat(np.arange(len(probability)), np.diff(ways.first)),
-        probability=probability,
-        point=found.point[ways.target],
-        chance=probability / np.maximum(passing[ways.source], 1e-300),
-        first_leaving=ways.source[leaving].searchsorted(np.arange(candidates + 1)),
-        leaving=leaving,
+    lattice, width = evidence.lattice, matcher.width
+    probability, source, target = evidence.probability, lattice.source, lattice.target
+    leaving = np.flatnonzero((lattice.before != NO_LINK) & (probability > _NEGLIGIBLE * math.exp(-width)))
+    leaving = leaving[np.argsort(source[leaving], kind="stable")]
+    chance = probability / np.maximum(np.bincount(target, probability, lattice.nodes)[source], 1e-300)
+    alike, lands = np.arange(lattice.nodes), (lattice.link == NO_LINK) & (chance > _NEARLY_ALWAYS)
+    alike[source[lands]] = target[lands]
+    rank = np.zeros(lattice.nodes, np.int64)
+    rank[target] = np.arange(len(target))
+    first_leaving = source[leaving].searchsorted(np.arange(lattice.nodes + 1))
+    chain = _Chain(lattice, probability, chance, first_leaving, leaving, alike, rank)
+    links, points = evidence.links[gaps[:, 1:]], lattice.point[evidence.path[evidence.step[gaps[:, 1:]]]]
+    arcs = _all_arcs(
+        matcher.roads.graph,
+        matcher.costs,
+        chain,
+        np.column_stack([gaps[:, 0], links, points]),
+        math.exp(-width),
     )
-    links, points = evidence.links[gaps[:, 1:]], lattice.point[evidence.path[evidence.way[gaps[:, 1:]]]]
-    arcs = _all_arcs(graph, lattice, np.column_stack([gaps[:, 0], links, points]), math.exp(-width))
     return arcs.reshape(-1, len(ARC_COLUMNS))
 
 
 @compiled
-def _all_arcs(graph: Graph, lattice: _Lattice, gaps: np.ndarray, least: float) -> np.ndarray:
+def _all_arcs(graph: Graph, costs: Costs, chain: _Chain, gaps: np.ndarray, least: float) -> np.ndarray:
     """gaps: a row each: seq, the links before and after, and the points by which each has been entered."""
     rows = [0.0][:0]
     for gap in gaps:
-        arcs, number = _determinised(graph, lattice, gap, least)
+        arcs, number = _determinised(graph, costs, chain, gap, least)
         best = np.full(len(number) + 1, -np.inf)  # of the weights from each node to the end
         best[_END] = 0.0
         for source, target, _, log_weight in arcs[::-1]:
@@ -94,83 +99,73 @@ def _all_arcs(graph: Graph, lattice: _Lattice, gaps: np.ndarray, least: float) -
 
 @compiled
 def _determinised(
-    graph: Graph, lattice: _Lattice, gap: np.ndarray, least: float
+    graph: Graph, costs: Costs, chain: _Chain, gap: np.ndarray, least: float
 ) -> tuple[list[tuple[int, int, int, float]], list[int]]:
     """The arcs (source, target, link, log weight), and each node's rank in an order that they follow.
 
-    A node is a link with the entries onto it at which the traveller may be, each with its probability.
+    A node is a link with the lattice's nodes on it at which the traveller may be, each with its probability.
     """
-    ways, (_, before, after, first_point, last_point) = lattice.ways, gap
-    start = [(0, 0.0)][:0]
-    for way in range(np.searchsorted(lattice.point, first_point - WINDOW), len(lattice.point)):
-        if lattice.point[way] > first_point + WINDOW:
-            break
-        for entry in range(ways.first[way], ways.first[way + 1]):
-            if ways.links[entry] == before:
-                start.append((entry, lattice.probability[way]))
-    entries, links, number, keys = [start], [before], [0], [-1]
+    lattice, (_, before, after, first_point, last_point) = chain.lattice, gap
+    start, first = [(0, 0.0)][:0], np.searchsorted(lattice.point, first_point - WINDOW)
+    for arc in range(first, np.searchsorted(lattice.point, first_point + WINDOW + 1)):
+        if lattice.link[arc] == before:
+            start.append((lattice.target[arc], chain.probability[arc]))
+    places, links, number, keys = [start], [before], [0], [-1]
     arcs, queue, waiting, expanded = [(0, 0, 0, 0.0)][:0], [(0, 0)], {-1: 0}, 0
     while queue:
         node = heapq.heappop(queue)[1]
         waiting.pop(keys[node])
         number[node], expanded, total = expanded, expanded + 1, 0.0
-        for _, share in entries[node]:
+        for _, share in places[node]:
             total += share
-        onward = _onward(lattice, entries[node], last_point + WINDOW, _NEGLIGIBLE * least)
+        onward = _onward(chain, places[node], last_point + WINDOW, _NEGLIGIBLE * least)
         for move in range(graph.first_move[links[node]], graph.first_move[links[node] + 1]):
             link, group, arriving, going_on, likeliest = graph.next_link[move], start[:0], 0.0, 0.0, (0.0, 0)
-            for entry, share in onward:
-                if ways.links[entry] != link:
+            for arc, share in onward:
+                if lattice.link[arc] != link:
                     continue
-                if link == after and lattice.point[lattice.way_of_entry[entry]] >= last_point - WINDOW:
+                if link == after and lattice.point[arc] >= last_point - WINDOW:
                     arriving += share
                     continue
-                group.append((entry, share))
+                group.append((lattice.target[arc], share))
                 going_on += share
                 if share > likeliest[0]:
-                    likeliest = (share, entry)
-            tastes = graph.cost[move] + PER_METRE * graph.length[link]
+                    likeliest = (share, lattice.target[arc])
+            tastes = costs.move[move] + costs.per_metre[link] * graph.length[link]
             if arriving > least:
                 arcs.append((node, _END, link, math.log(arriving / total) + tastes))
             if going_on > least:
-                entry = likeliest[1]
-                way = lattice.way_of_entry[entry]
-                has_point = entry + 1 == ways.first[way + 1]
-                key = len(ways.links) + ways.target[way] if has_point else entry
+                key = chain.alike[likeliest[1]]
                 if key not in waiting:
                     waiting[key] = len(links)
-                    heapq.heappush(queue, (2 * lattice.point[way] + has_point, len(links)))
-                    entries.append(start[:0])
+                    heapq.heappush(queue, (chain.rank[key], len(links)))
+                    places.append(start[:0])
                     links.append(link)
                     number.append(0)
                     keys.append(key)
-                entries[waiting[key]].extend(group)
+                places[waiting[key]].extend(group)
                 arcs.append((node, waiting[key], link, math.log(going_on / total) + tastes))
     return arcs, number
 
 
 @compiled
 def _onward(
-    lattice: _Lattice, entries: list[tuple[int, float]], last_point: int, least: float
+    chain: _Chain, places: list[tuple[int, float]], last_point: int, least: float
 ) -> list[tuple[int, float]]:
-    """The entries that come next after these, up to a point, with their probabilities."""
-    ways, onward, passed = lattice.ways, entries[:0], entries[:0]
-    for entry, share in entries:
-        way = lattice.way_of_entry[entry]
-        if entry + 1 < ways.first[way + 1]:
-            onward.append((entry + 1, share))
-        else:
-            heapq.heappush(passed, (ways.target[way], share))
-    while passed:  # the candidates on this link, in the order of their points
-        candidate, share = heapq.heappop(passed)
-        while passed and passed[0][0] == candidate:
-            share += heapq.heappop(passed)[1]
-        for way in lattice.leaving[lattice.first_leaving[candidate] : lattice.first_leaving[candidate + 1]]:
-            part = share * lattice.chance[way]
-            if part < least or lattice.point[way] > last_point:
+    """The arcs that next enter a link from these nodes, up to a point, with their probabilities."""
+    lattice, onward = chain.lattice, places[:0]
+    passed = [(chain.rank[node], node, share) for node, share in places]
+    heapq.heapify(passed)
+    while passed:
+        _, node, share = heapq.heappop(passed)
+        while passed and passed[0][1] == node:
+            share += heapq.heappop(passed)[2]
+        for arc in chain.leaving[chain.first_leaving[node] : chain.first_leaving[node + 1]]:
+            part, target = share * chain.chance[arc], lattice.target[arc]
+            if part < least or lattice.point[arc] > last_point:
                 continue
-            if ways.first[way] < ways.first[way + 1]:
-                onward.append((ways.first[way], part))
+            if lattice.link[arc] == NO_LINK:
+                heapq.heappush(passed, (chain.rank[target], target, part))
             else:
-                heapq.heappush(passed, (ways.target[way], part))
+                onward.append((arc, part))
     return onward

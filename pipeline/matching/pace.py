@@ -2,7 +2,7 @@
 
 The lengths of a track's steps are taken as lognormal around an unknown usual speed, but for some unsteady
 ones. Each step is held against the other steps only. Held against a speed that it helped to set, the way that
-the matcher first preferred would seem to fit best, and that is the short one.
+the matcher first preferred would seem to fit best.
 """
 
 import math
@@ -11,74 +11,130 @@ from typing import NamedTuple
 import numpy as np
 
 from crl.kernels.compiling import compiled
-from pipeline.matching.ways import Ways, chord_between, detour
+from pipeline.matching.habits import Habits
+from pipeline.matching.lattice import Lattice, detour, span_of
+from pipeline.matching.track import Track
 
-_UNSTEADY = 0.1  # the share of steps whose speed has nothing to do with the track's usual one
-_FASTEST = 2.0  # times the speed that a fifth of the steps exceed: a faster step is ever less likely
-_USUAL_SPREAD, _USUAL_STEPS = 0.15, 3  # of speeds, before any is seen; and as how many steps that counts
+_FASTEST = 2.5  # times the rough speed: a faster step is ever less likely
+_TRIED = np.exp(np.linspace(-0.9, 0.7, 27))  # times the rough speed: what the usual one may be
 _SHIFT = 3.0  # errors, added to a length before its logarithm is taken, since noise may make it 0
+_NEGLIGIBLE = 1e-5  # the probability of an arc
 
 
-class Pace(NamedTuple):
-    """usual: for the step to each point, the median speed of the others; 0 if that is not known.
+class Steps(NamedTuple):
+    """The arcs of a lattice that end a step from one point to a later `point`.
 
-    spread: of speeds, as a share of the usual one. steps: how many tell the speed.
+    at_any_pace: the score of its length with no speed to go by. unsteady: its likelihood if it is so.
+    logarithm: of its shifted length. scale: from the normal density of that to the scale of `unsteady`.
     """
 
-    usual: np.ndarray
-    spread: float = 0.0
-    fastest: float = 0.0
-    steps: int = 0
+    arc: np.ndarray
+    point: np.ndarray
+    elapsed: np.ndarray
+    at_any_pace: np.ndarray
+    unsteady: np.ndarray
+    logarithm: np.ndarray
+    scale: np.ndarray
+    error: float
 
 
-def pace_of(ways: Ways, point: np.ndarray, elapsed: np.ndarray, probability: np.ndarray) -> Pace:
-    """From each step's expected length. point, elapsed, probability: of each way."""
-    probability = np.where(np.isnan(ways.length) | (elapsed <= 0), 0, probability)
-    chance, time, length = (
-        np.bincount(point, probability * each) for each in (1, elapsed, np.nan_to_num(ways.length))
-    )
-    usual, known = np.zeros(len(chance)), np.flatnonzero(chance > 0.5)
-    if len(known) > 1:  # a brief step, such as the last, says little
-        known = known[time[known] >= 0.5 * _median(np.sort(time[known]))]
-    known = known[np.argsort(length[known] / time[known])]
-    speeds, count = length[known] / time[known], len(known)
-    if not count or (middle := _median(speeds)) <= 0:
-        return Pace(usual)
-    usual[:], rank = middle, np.arange(count)
-    middles = (count - 2) // 2, (count - 1) // 2
-    usual[known] = sum(speeds[at + (at >= rank)] for at in middles) / 2 if count > 1 else 0
-    # The median deviation as a standard one, widened where few steps give it.
-    own = 1.48 * _median(np.sort(np.abs(speeds / middle - 1))) * (1 + 2 / count)
-    variance = (_USUAL_STEPS * _USUAL_SPREAD**2 + (count - 1) * own**2) / (_USUAL_STEPS + count - 1)
-    return Pace(usual, math.sqrt(variance), _FASTEST * speeds[int(0.8 * count)], count)
+class Fit(NamedTuple):
+    """For each step. score: of its length. steady: the probability that it is; NaN with no speed to go by.
+
+    If it is, surprise: its squared deviation over the variance; of_spread: the spread's share of that.
+    """
+
+    score: np.ndarray
+    steady: np.ndarray
+    surprise: np.ndarray
+    of_spread: np.ndarray
 
 
-def _median(ascending: np.ndarray) -> float:
-    return float(ascending[(len(ascending) - 1) // 2] + ascending[len(ascending) // 2]) / 2
+def steps_of(lattice: Lattice, track: Track, rough_speed: float) -> Steps:
+    arc = np.flatnonzero(~np.isnan(lattice.length))
+    point, since = lattice.point[arc], lattice.since[arc]
+    return Steps(arc, point, *_measures(track, rough_speed, since, point, lattice.length[arc]), track.error)
 
 
 @compiled
-def scores(
-    ways: Ways, point: np.ndarray, places: np.ndarray, elapsed: np.ndarray, error: float, pace: Pace
+def _measures(
+    track: Track, speed: float, since: np.ndarray, point: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
-    """Each way's own log-likelihood, plus that of its length. point: of each candidate."""
-    score, shift = ways.score.copy(), _SHIFT * error
-    # The median of n speeds adds about 1.5 / n of their variance.
-    doubt = 1 + 1.5 / max(pace.steps - 1, 1)
-    for way, length in enumerate(ways.length):
-        if math.isnan(length):
+    measures, error = np.empty((5, len(point))), track.error
+    for step, length in enumerate(lengths):
+        span = span_of(track, speed, since[step], point[step])
+        elapsed = track.clock[point[step]] - track.clock[since[step]]
+        shifted, backwards = max(length, 0.0) + _SHIFT * error, (min(length, 0.0) / (2 * error)) ** 2
+        too_fast = max(length / (_FASTEST * speed * elapsed + 2 * error) - 1, 0.0)
+        measures[0, step] = elapsed
+        # Beyond the span, any order of length is as likely as another.
+        measures[1, step] = min(math.log((span + _SHIFT * error) / shifted), 0.0) - backwards
+        measures[2, step] = math.exp(detour(length, span, error) - 4 * too_fast)
+        measures[3, step] = math.log(shifted)
+        measures[4, step] = math.exp(-backwards) * (1.5 * span + 2 * error) / shifted / math.sqrt(2 * math.pi)
+    return measures
+
+
+def at_own_pace(steps: Steps, probability: np.ndarray, rough_speed: float, habits: Habits) -> Fit:
+    """probability: of each step at any pace."""
+    probability = np.where((steps.elapsed > 0) & (probability > _NEGLIGIBLE), probability, 0.0)
+    chance = np.bincount(steps.point, probability)
+    if (chance > 0.5).sum() < 2 or not rough_speed:
+        return Fit(steps.at_any_pace, *np.full((3, len(probability)), np.nan))
+    tried = rough_speed * _TRIED
+    likelihood = np.maximum(1 - chance[:, None], 1e-9).repeat(len(tried), axis=1)  # of each point's step
+    _add_likelihoods(steps, probability, tried, habits.spread, habits.unsteady, likelihood)
+    own = np.log(likelihood)
+    others = own.sum(axis=0) - own
+    others = np.exp(others - others.max(axis=1, keepdims=True))
+    mean, square = (others @ np.log(tried) ** power / others.sum(axis=1) for power in (1, 2))
+    return Fit(*_fit(steps, np.exp(mean), np.maximum(square - mean**2, 0), habits.spread, habits.unsteady))
+
+
+@compiled
+def _lognormal(expected: float, spread: float, error: float) -> tuple[float, float]:
+    """The mean and standard deviation of the logarithm of a steady step's shifted length."""
+    shifted = expected + _SHIFT * error
+    return math.log(shifted), math.sqrt(2 * error**2 + (spread * expected) ** 2) / shifted
+
+
+@compiled
+def _add_likelihoods(
+    steps: Steps,
+    probability: np.ndarray,
+    tried: np.ndarray,
+    spread: float,
+    unsteady: float,
+    likelihood: np.ndarray,
+) -> None:
+    mean, deviation, elapsed = np.empty(len(tried)), np.empty(len(tried)), np.nan
+    for step, point in enumerate(steps.point):
+        if not probability[step]:
             continue
-        chord = chord_between(places, point[ways.source[way]], point[ways.target[way]])
-        expected = pace.usual[point[ways.target[way]]] * elapsed[way]
-        shifted, backwards = max(length, 0.0) + shift, (min(length, 0.0) / (2 * error)) ** 2
-        if expected <= 0:  # with no speed to go by, any order of length is as likely as another
-            score[way] += min(math.log((chord + shift) / shifted), 0.0) - backwards
+        if steps.elapsed[step] != elapsed:
+            elapsed = steps.elapsed[step]
+            for at, speed in enumerate(tried):
+                mean[at], deviation[at] = _lognormal(speed * elapsed, spread, steps.error)
+        weight = probability[step] / math.exp(max(steps.at_any_pace[step], -100.0))
+        for at in range(len(tried)):
+            surprise = ((steps.logarithm[step] - mean[at]) / deviation[at]) ** 2
+            steady = steps.scale[step] * math.exp(-surprise / 2) / deviation[at]
+            likelihood[point, at] += weight * ((1 - unsteady) * steady + unsteady * steps.unsteady[step])
+
+
+@compiled
+def _fit(steps: Steps, speed: np.ndarray, doubt: np.ndarray, spread: float, unsteady: float) -> np.ndarray:
+    """speed, doubt: for each point, what the other steps tell, and the variance of its logarithm."""
+    fit = np.full((4, len(steps.arc)), np.nan)
+    for step, point in enumerate(steps.point):
+        if steps.elapsed[step] <= 0:
+            fit[0, step] = steps.at_any_pace[step]
             continue
-        variance = doubt * (2 * error**2 + (pace.spread * expected) ** 2) / (expected + shift) ** 2
-        steady = math.exp(-(math.log(shifted / (expected + shift)) ** 2) / (2 * variance) - backwards)
-        # As a density of the length, on the scale of `detour`.
-        steady *= (0.8 * chord + 2 * error) / (shifted * math.sqrt(2 * math.pi * variance))
-        too_fast = max(length / (pace.fastest * elapsed[way] + 2 * error) - 1, 0.0)
-        unsteady = math.exp(detour(length, chord, error) - 4 * too_fast)
-        score[way] += math.log((1 - _UNSTEADY) * steady + _UNSTEADY * unsteady + 1e-300)
-    return score
+        expected = speed[point] * steps.elapsed[step]
+        mean, deviation = _lognormal(expected, math.sqrt(spread**2 + doubt[point]), steps.error)
+        surprise = ((steps.logarithm[step] - mean) / deviation) ** 2
+        steady = (1 - unsteady) * steps.scale[step] * math.exp(-surprise / 2) / deviation
+        either = steady + unsteady * steps.unsteady[step] + 1e-300
+        fit[0, step], fit[1, step], fit[2, step] = math.log(either), steady / either, surprise
+        fit[3, step] = (spread * expected / math.exp(mean) / deviation) ** 2
+    return fit

@@ -11,11 +11,9 @@ from scipy.spatial import KDTree
 
 from pipeline.errors import InputError
 from pipeline.matching.plane import Plane
+from pipeline.matching.road_classes import road_classes
 
-# What a move costs, in log-probability. These are milder than any traveller's tastes: they rule out
-# no way that a fitted model would consider, and so leave the choice among such ways to that model.
-_CHOICE, _TURN, _U_TURN, _U_TURN_MID_ROAD = 0.1, 0.3, 2.0, 5.0
-_TURN_DEGREES, _U_TURN_DEGREES = 30, 177
+_TURN_DEGREES, _U_TURN_DEGREES = 40, 177
 _PIECE_METRES, _MOST_PIECES = 40.0, 2e6
 
 
@@ -27,7 +25,6 @@ class Graph(NamedTuple):
     head: np.ndarray
     first_move: np.ndarray
     next_link: np.ndarray
-    cost: np.ndarray
 
 
 class Pieces(NamedTuple):
@@ -42,13 +39,22 @@ class Pieces(NamedTuple):
 
 @dataclass(frozen=True)
 class Roads:
-    """nodes: (links, 2), each link's tail and head. joins_junctions: both its ends offer a choice."""
+    """nodes: (links, 2), each link's tail and head. joins_junctions: both its ends offer a choice.
+
+    kinds: (moves, 4), whether each is at a junction, a turn there, a U-turn, and a U-turn in mid-road.
+    """
 
     plane: Plane
     graph: Graph
     pieces: Pieces
     nodes: np.ndarray
     joins_junctions: np.ndarray
+    kinds: np.ndarray
+    attributes: pl.DataFrame
+
+    @cached_property
+    def classes(self) -> np.ndarray:
+        return road_classes(self.attributes, self.graph.length)
 
     @cached_property
     def index(self) -> KDTree:
@@ -71,6 +77,15 @@ class Roads:
         first = self.graph.first_move
         return to_link in self.graph.next_link[first[link] : first[link + 1]]
 
+    def moves(self, links: np.ndarray, to_links: np.ndarray) -> np.ndarray:
+        """The numbers of these allowed turns."""
+        return self._keys.searchsorted(links * len(self.nodes) + to_links)
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        links = len(self.nodes)
+        return np.arange(links).repeat(np.diff(self.graph.first_move)) * links + self.graph.next_link
+
     def leads(self, link: int, to_link: int) -> bool:
         """Whether any route goes from the one to the other."""
         if self._component[link] == self._component[to_link]:
@@ -80,7 +95,7 @@ class Roads:
     @cached_property
     def _turns(self) -> csr_array:
         graph, links = self.graph, len(self.nodes)
-        return csr_array((np.ones(len(graph.cost)), graph.next_link, graph.first_move), (links, links))
+        return csr_array((np.ones(len(graph.next_link)), graph.next_link, graph.first_move), (links, links))
 
     @cached_property
     def _component(self) -> np.ndarray:
@@ -88,7 +103,13 @@ class Roads:
 
 
 def build_roads(
-    lines: pl.Series, nodes: np.ndarray, turns: np.ndarray, *, lonlat: bool, crs: str | None
+    lines: pl.Series,
+    nodes: np.ndarray,
+    turns: np.ndarray,
+    attributes: pl.DataFrame,
+    *,
+    lonlat: bool,
+    crs: str | None,
 ) -> Roads:
     """lines: each link's WKB, or null. nodes: (links, 2). turns: (allowed turns, 2), sorted."""
     drawn = [np.frombuffer(line or bytes(9), "<f8", offset=9).reshape(-1, 2) for line in lines]
@@ -115,25 +136,24 @@ def build_roads(
     source, target = turns.T.astype(np.int64)
     degrees = np.degrees(np.arccos(np.clip((reaching[source] * leaving[target]).sum(axis=1), -1, 1)))
     is_back = (nodes[target, 1] == nodes[source, 0]) | (degrees > _U_TURN_DEGREES)
-    # Where a road merely bends or is cut in two, going on is no choice and costs nothing.
+    # Where a road merely bends or is cut in two, going on is no choice.
     ways_on = np.bincount(source[~is_back], minlength=links)
     ways_in = np.bincount(target[~is_back], minlength=links)
     is_junction = (ways_on[source] > 1) | (ways_in[target] > 1)
     junctions = nodes[source[is_junction & ~is_back], 1]
     is_mid_road = (ways_on[source] > 0) & ~np.isin(nodes[source, 1], junctions)
-    turning_back = np.where(is_mid_road, _U_TURN_MID_ROAD, _U_TURN)
-    cost = np.where(is_back, turning_back, is_junction * (_CHOICE + _TURN * (degrees > _TURN_DEGREES)))
+    is_choice = is_junction & ~is_back
+    kinds = np.column_stack(
+        [is_choice, is_choice & (degrees > _TURN_DEGREES), is_back, is_back & is_mid_road]
+    )
     graph = Graph(
         length=np.bincount(pieces.link, pieces.length, links),
         tail=tail.copy(),
         head=head.copy(),
         first_move=np.searchsorted(source, np.arange(links + 1)),
         next_link=np.ascontiguousarray(target),
-        cost=cost,
     )
-    return Roads(
-        plane, graph, pieces, nodes, np.isin(nodes[:, 0], junctions) & np.isin(nodes[:, 1], junctions)
-    )
+    return Roads(plane, graph, pieces, nodes, np.isin(nodes, junctions).all(axis=1), kinds, attributes)
 
 
 def _cut(link: np.ndarray, start: np.ndarray, end: np.ndarray) -> Pieces:

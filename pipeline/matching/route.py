@@ -8,8 +8,9 @@ import numpy as np
 from pipeline.matching.candidates import Candidates, find_candidates
 from pipeline.matching.evidence import Evidence, weigh
 from pipeline.matching.gap_graphs import gap_graphs
+from pipeline.matching.matcher import Matcher
 from pipeline.matching.roads import Roads
-from pipeline.matching.ways import find_ways
+from pipeline.matching.track import Track
 
 _SURE, _SURE_END = 0.98, 0.6  # the least probability of a link that is kept, and of the first or last
 _UNSEEN = 4.0  # errors: the points cannot show how a junction of links this short was crossed
@@ -37,39 +38,33 @@ class Route:
     distance: np.ndarray
 
 
-def follow(roads: Roads, places: np.ndarray, clock: np.ndarray, error: float, width: float) -> Route:
-    """places: (points, 2), in metres. clock: their times, or their numbers. error: of a point, in metres.
-
-    width: a gap's ways are left out if they are less probable than exp(−width).
-    """
-    found = find_candidates(roads, places, error)
-    is_near, distance = found.first[1:] > found.first[:-1], np.full(len(places), np.nan)
-    near, link = np.flatnonzero(is_near), np.full(len(places), -1)
+def follow(matcher: Matcher, track: Track) -> Route:
+    roads, points_in_all = matcher.roads, len(track.places)
+    is_near, found = find_candidates(roads, track)
+    near, link, distance = np.flatnonzero(is_near), np.full(points_in_all, -1), np.full(points_in_all, np.nan)
     nothing = Route(np.empty(0, int), np.empty(0), np.empty(0), 0, 0, is_near, link, distance)
     if len(near) < 2:
         return nothing
-    if len(near) < len(places):
-        found = found._replace(first=np.unique(found.first), point=np.searchsorted(near, found.point))
-    ways = find_ways(roads.graph, found, places[near], error, width)
-    evidence = weigh(ways, found, places[near], clock[near], error)
-    rows = ways.target[evidence.path]
+    evidence = weigh(matcher, found, track.only(near))
+    lattice = evidence.lattice
+    rows = lattice.target[evidence.path]
     points = near[found.point[rows]]
 
     # A jump begins a new stretch, which stands or falls by itself.
-    is_jump = np.isnan(ways.length[evidence.path])
+    is_jump = np.isnan(lattice.length[evidence.path])
     stretch = is_jump.cumsum()
     spans = []
     for number in range(1, stretch[-1] + 1):
         own = np.flatnonzero(stretch == number)
-        span = _trimmed(roads, found, evidence, np.flatnonzero(stretch[evidence.way] == number), rows[own])
-        is_all = len(own) == len(places)
+        span = _trimmed(roads, found, evidence, np.flatnonzero(stretch[evidence.step] == number), rows[own])
+        is_all = len(own) == points_in_all
         if len(span) and (is_all or (np.diff(points[own]) == 1).sum() >= _LEAST_STEPS):
             spans.append((own, span))
     if not spans:
         return nothing
     own_points, entries = zip(*_longest_chain(roads, evidence.links, spans), strict=True)
     used, entered = np.concatenate(own_points), np.concatenate(entries)
-    is_blind = _is_blind(evidence, points, len(places))
+    is_blind = _is_blind(evidence, points, points_in_all)
     may_end = np.flatnonzero(((evidence.link_support >= _SURE_END) & ~is_blind)[entered])
     if not len(may_end):
         return nothing
@@ -78,16 +73,16 @@ def follow(roads: Roads, places: np.ndarray, clock: np.ndarray, error: float, wi
     kept = _joined(
         roads,
         evidence.links,
-        _shown(roads, evidence, entered[~is_blind[entered]], error),
-        ~is_jump[evidence.way],
+        _shown(roads, evidence, entered[~is_blind[entered]], track.error),
+        ~is_jump[evidence.step],
     )
     links = evidence.links[kept]
     seq = np.flatnonzero(roads.nodes[links[:-1], 1] != roads.nodes[links[1:], 0]) + 1
     gaps = np.column_stack([seq, kept[seq - 1], kept[seq]])
-    unexplained = (is_blind | is_jump[evidence.way]).cumsum()
+    unexplained = (is_blind | is_jump[evidence.step]).cumsum()
     is_explained = unexplained[gaps[:, 1]] == unexplained[gaps[:, 2]]
-    arcs = gap_graphs(roads.graph, ways, found, evidence, gaps[is_explained], width=width)
-    when = _when_entered(roads, evidence, ways.length[evidence.path], found.offset[rows], points)
+    arcs = gap_graphs(matcher, evidence, gaps[is_explained])
+    when = _when_entered(roads, evidence, lattice.length[evidence.path], found.offset[rows], points)
     return Route(links, when[kept], arcs, len(gaps), int(stretch[-1]) - 1, is_near, link, distance)
 
 
@@ -98,7 +93,7 @@ def _when_entered(
 
     length, offset, points: of each way of that route, and of the point at its end.
     """
-    way, lengths = evidence.way, roads.graph.length[evidence.links]
+    way, lengths = evidence.step, roads.graph.length[evidence.links]
     along = lengths.cumsum() - lengths
     to_go = along[way.searchsorted(way, side="right") - 1] - along + offset[way]
     share = np.nan_to_num(to_go / np.maximum(length[way], 1e-9)).clip(0, 1)
@@ -112,15 +107,15 @@ def _is_blind(evidence: Evidence, points: np.ndarray, count: int) -> np.ndarray:
     is_lost = np.ones(count)
     is_lost[points] = 0
     is_calm = (np.convolve(is_lost, np.ones(2 * _CALM + 1))[_CALM:-_CALM] < 2)[points]
-    lies_on = np.searchsorted(evidence.way, np.arange(len(points)), side="right") - 1
-    is_seen = (is_calm & np.append(True, is_calm[:-1]))[evidence.way]
+    lies_on = np.searchsorted(evidence.step, np.arange(len(points)), side="right") - 1
+    is_seen = (is_calm & np.append(True, is_calm[:-1]))[evidence.step]
     is_seen[lies_on[is_calm]] = True
     return ~is_seen
 
 
 def _shown(roads: Roads, evidence: Evidence, entries: np.ndarray, error: float) -> np.ndarray:
     """Those of the entries that stay. The first and the last always do."""
-    links, way = evidence.links, evidence.way
+    links, way = evidence.links, evidence.step
     length = roads.graph.length[links]
     is_sure = np.zeros(len(links), bool)
     # A link that may have been entered twice, by way of a loop, is in doubt too.

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel
 
 # Part of every stage's key. Raise it when a change to the code changes what a stage stores.
-REVISION = 3
+REVISION = 4
 
 
 def digest(*parts: Any) -> str:

@@ -18,7 +18,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from pipeline.errors import InputError
 from pipeline.store.drafts import draft_folder, put_in_place
 
-FORMAT = 3
+FORMAT = 4
 log = logging.getLogger("crl")
 
 Facts = dict[str, Any]
