@@ -15,26 +15,38 @@ from pipeline.matching.matcher import Matcher
 from pipeline.matching.roads import Graph
 from pipeline.matching.track import Track
 
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _FAR = 2000.0  # metres: a place on the route this far from one end stands in for the other
 
 
-@compiled
-def score_ends(graph: Graph, found: Candidates, track: Track, at_node: float) -> np.ndarray:
-    """Change the candidates of the first and last point, which lie at a node or anywhere along their link.
+def score_ends(matcher: Matcher, found: Candidates, track: Track) -> np.ndarray:
+    """Change the candidates of the first and last point, which may lie in each of the ways of `Habits.ends`.
 
-    Returns each candidate's probability of the former.
+    Returns (candidates, ways): the probability of each.
     """
-    is_at_node, (places, _, error) = np.zeros(len(found.link)), track
+    shares = np.array(matcher.habits.ends)
+    return _score_ends(matcher.roads.graph, found, track, shares, matcher.roads.mean_length)
+
+
+@compiled
+def _score_ends(
+    graph: Graph, found: Candidates, track: Track, shares: np.ndarray, mean_length: float
+) -> np.ndarray:
+    chance, (places, _, error) = np.zeros((len(found.link), len(shares))), track
     for point, nodes, end in ((0, graph.tail, 0), (len(places) - 1, graph.head, 1)):
         for row in range(found.first[point], found.first[point + 1]):
-            link = found.link[row]
+            link, along = found.link[row], math.exp(found.score[row]) * math.sqrt(2 * math.pi) * error
             apart = (nodes[link, 0] - places[point, 0]) ** 2 + (nodes[link, 1] - places[point, 1]) ** 2
-            there = at_node * math.exp(-apart / (2 * error**2))
-            along = (1 - at_node) * math.exp(found.score[row]) * _ROOT_TWO_PI * error / graph.length[link]
-            found.score[row], is_at_node[row] = math.log(there + along), there / (there + along)
-            found.offset[row] += is_at_node[row] * (end * graph.length[link] - found.offset[row])
-    return is_at_node
+            chance[row, 0] = shares[0] * math.exp(-apart / (2 * error**2))
+            chance[row, 1], chance[row, 2] = (
+                shares[1] * along / graph.length[link],
+                shares[2] * along / mean_length,
+            )
+            total = chance[row, 0] + chance[row, 1] + chance[row, 2]
+            for way in range(len(shares)):
+                chance[row, way] /= total
+            found.score[row] = math.log(total)
+            found.offset[row] += chance[row, 0] * (end * graph.length[link] - found.offset[row])
+    return chance
 
 
 def given_ends(matcher: Matcher, found: Candidates, route: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

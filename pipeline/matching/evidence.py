@@ -21,8 +21,8 @@ class Evidence:
     """probability: of each arc. path: the arcs by which the likeliest route reaches its points.
 
     For each link of that route, step: the position in `path` of the next point. link_support, turn_support:
-    how often the traveller is expected to have entered it about then, and to have done so from the one before.
-    fit: of the arcs that have a length. at_node: the chance that the first point lies at one, and the last.
+    how often the traveller is expected to have entered it about then, and to have done so by that turn.
+    fit: of the arcs that have a length. ends: the chances of `Habits.ends`, at the first and last point.
     """
 
     lattice: Lattice
@@ -33,13 +33,13 @@ class Evidence:
     link_support: np.ndarray
     turn_support: np.ndarray
     fit: Fit
-    at_node: np.ndarray
+    ends: np.ndarray
 
 
 def weigh(matcher: Matcher, found: Candidates, track: Track) -> Evidence:
     """Every point must have a candidate. A first pass learns the track's pace, and a second uses it."""
     graph, candidates, rough_speed = matcher.roads.graph, len(found.link), track.rough_speed()
-    at_node = score_ends(graph, found, track, matcher.habits.at_node)
+    kinds_of_end = score_ends(matcher, found, track)
     lattice = find_lattice(matcher, found, track, rough_speed)
     left_out, ending = cost_of_leaving_out(track.places, matcher.costs), np.full(lattice.nodes + 1, -np.inf)
     ending[:candidates] = (left_out - left_out[-1])[found.point]
@@ -55,7 +55,7 @@ def weigh(matcher: Matcher, found: Candidates, track: Track) -> Evidence:
 
     probability = probabilities(lattice, score, ending)
     passing = np.bincount(lattice.target, probability, candidates)[:candidates]
-    at_node = np.bincount(found.point, passing * at_node)[[0, -1]]
+    ends = (passing * (found.point == [[0], [found.point[-1]]])) @ kinds_of_end
     fit = at_own_pace(steps, probability[steps.arc], rough_speed, matcher.habits)
     score[steps.arc] += fit.score - steps.at_any_pace
     if matcher.habits.is_learned:
@@ -67,7 +67,7 @@ def weigh(matcher: Matcher, found: Candidates, track: Track) -> Evidence:
     reaches_point, enters = lattice.target[arcs] < candidates, lattice.link[arcs] != NO_LINK
     links, step = lattice.link[arcs[enters]], (reaches_point.cumsum() - reaches_point)[enters]
     of_link, of_turn = _supports(lattice, arcs[enters], probability)
-    return Evidence(lattice, probability, arcs[reaches_point], links, step, of_link, of_turn, fit, at_node)
+    return Evidence(lattice, probability, arcs[reaches_point], links, step, of_link, of_turn, fit, ends)
 
 
 @compiled

@@ -8,25 +8,30 @@ import numpy as np
 from pipeline.matching.roads import Roads
 
 LEAST_PER_KM = 1.0
+_U_TURN, _IN_MID_ROAD = (
+    4.0,
+    1.5,
+)  # points seldom show whether a traveller turned back, so these are not learned
 
 
 class Habits(NamedTuple):
     """Costs are in log-probability. The defaults serve where there are too few tracks to learn from.
 
-    tastes: the cost of a km, of a link, and of each of `Roads.kinds`.
+    tastes: the cost of a km, a link, a junction, a turn at one, and a sharp bend elsewhere.
     classes: the columns of `Roads.classes` that matter, each with what a km of it costs more.
     spread: of a track's speed from point to point, as a share of its usual one.
     unsteady: the share of steps whose speed has nothing to do with the usual one.
     outlier: the cost of passing over a point.
-    at_node: the share of tracks' ends that lie at a node, and not somewhere along a link.
+    ends: the shares of tracks' ends that lie at a node, anywhere on any link, and on any metre of road. The
+        last makes a long link the likelier.
     """
 
-    tastes: tuple[float, ...] = (3.0, 0.0, 0.2, 0.5, 2.5, 2.5)
+    tastes: tuple[float, ...] = (4.0, 0.1, 0.2, 0.8, 0.0)
     classes: tuple[tuple[int, float], ...] = ()
     spread: float = 0.2
     unsteady: float = 0.1
     outlier: float = 8.0
-    at_node: float = 0.5
+    ends: tuple[float, ...] = (0.4, 0.1, 0.5)
     is_learned: bool = False
 
 
@@ -51,7 +56,7 @@ def costs_of(roads: Roads, habits: Habits) -> Costs:
     per_metre = np.maximum(per_km, LEAST_PER_KM) / 1000
     along = float((per_metre @ length + (per_link + per_kind[0]) * len(length)) / length.sum())
     return Costs(
-        per_link + roads.kinds @ per_kind,
+        per_link + roads.kinds @ [*per_kind, _U_TURN, _IN_MID_ROAD],
         per_link,
         per_metre,
         per_metre.min(),

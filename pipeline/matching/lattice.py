@@ -15,6 +15,7 @@ from crl.kernels.compiling import compiled
 from pipeline.matching.candidates import Candidates
 from pipeline.matching.habits import Costs
 from pipeline.matching.matcher import Matcher
+from pipeline.matching.plane import chord
 from pipeline.matching.roads import Graph
 from pipeline.matching.track import Track
 
@@ -90,14 +91,9 @@ def find_lattice(matcher: Matcher, found: Candidates, track: Track, rough_speed:
 
 
 @compiled
-def _chord(places: np.ndarray, one: int, other: int) -> float:
-    return math.sqrt((places[one, 0] - places[other, 0]) ** 2 + (places[one, 1] - places[other, 1]) ** 2)
-
-
-@compiled
 def span_of(track: Track, rough_speed: float, since: int, point: int) -> float:
-    """The metres between two points, or those that the traveller usually covers in the time if that is more."""
-    return max(_chord(track.places, since, point), rough_speed * (track.clock[point] - track.clock[since]))
+    """The metres between two points, or those that are usually covered in the time if that is more."""
+    return max(chord(track.places, since, point), rough_speed * (track.clock[point] - track.clock[since]))
 
 
 @compiled
@@ -105,7 +101,7 @@ def cost_of_leaving_out(places: np.ndarray, costs: Costs) -> np.ndarray:
     """For each point, that of starting there. It grows with the distance, lest a far end be cheaper lost."""
     cost = np.zeros(len(places))
     for point in range(1, len(places)):
-        further = 2 * costs.as_the_crow_flies * _chord(places, point - 1, point)
+        further = 2 * costs.as_the_crow_flies * chord(places, point - 1, point)
         cost[point] = cost[point - 1] + costs.outlier + further
     return cost
 
@@ -120,23 +116,23 @@ def detour(length: float, span: float, error: float) -> float:
 @compiled
 def _follow(search: _Search, late_start: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     found, places, costs, beam = search.found, search.track.places, search.costs, search.beam
-    arcs, sources, top = [_Arc(0, 0, 0, 0, 0, 0, 0.0, 0.0)][:0], [0][:0], -np.inf
+    arcs, sources = [_Arc(0, 0, 0, 0, 0, 0, 0.0, 0.0)][:0], [0][:0]
     best = [-np.inf] * len(found.link)  # the score of each node's likeliest path
     for point in range(len(places)):
         targets, promises = range(found.first[point], found.first[point + 1]), [0.0][:0]
         leader, lead = START, -np.inf
         for source in sources:
             since = found.point[source]
-            onward = costs.as_the_crow_flies * _chord(places, since, point)
+            onward = costs.as_the_crow_flies * chord(places, since, point)
             promises.append(best[source] - onward - costs.outlier * (point - since - 1))
             if promises[-1] > lead:
                 leader, lead = source, promises[-1]
-        if point:
-            top = lead - _JUMP + found.score[targets.start : targets.stop].max()
-        end = len(sources)
+        jump = lead - _JUMP + found.score[targets.start : targets.stop].max()
+        floor, end = jump - _BEAM, len(sources)
         for first in range(len(sources) - 1, -1, -1):  # point by point, the latest first
             if not first or found.point[sources[first - 1]] != found.point[sources[first]]:
-                top, end = _connect(search, sources[first:end], point, top, best, arcs), first
+                floor, end = _connect(search, sources[first:end], point, floor, best, arcs), first
+        top = max(jump, max(best[targets.start : targets.stop]))
         for target in targets:
             for source, before in ((START, -late_start[point]), (leader, lead - _JUMP)):
                 total = before + found.score[target]
@@ -154,9 +150,9 @@ def _follow(search: _Search, late_start: np.ndarray) -> tuple[np.ndarray, np.nda
 
 @compiled
 def _connect(
-    search: _Search, sources: list[int], point: int, top: float, best: list[float], arcs: list[_Arc]
+    search: _Search, sources: list[int], point: int, floor: float, best: list[float], arcs: list[_Arc]
 ) -> float:
-    """Add the ways from one point's candidates to a later one's, and return the best score there.
+    """Add the ways from one point's candidates to a later one's that score above a floor, and raise that.
 
     The most direct come first, as in A*. It is one function because each call that passes these arrays
     would cost more than an arc does.
@@ -194,9 +190,9 @@ def _connect(
             own = score + found.score[target] - costs.per_metre[link] * max(last, 0.0)
             total = best[node] + own + detour(length + last, span, error)
             total -= costs.unsteady if length + last < short else 0.0
-            if total > top - beam:
+            if total > floor:
                 arcs.append(_Arc(node, target, link, NO_LINK, since, point, length + last, own))
-                best[target], top = max(best[target], total), max(top, total)
+                best[target], floor = max(best[target], total), max(floor, total - beam)
 
         rest = max(graph.length[link] - offset, 0.1)  # so that no loop is free
         length, score = length + rest, score - costs.per_metre[link] * rest
@@ -209,7 +205,7 @@ def _connect(
         turn = int((length + apart) / bin_metres) * _FURTHEST - min(int(apart), _FURTHEST - 1)
         for move in range(graph.first_move[link], graph.first_move[link + 1]):
             onto, cost = graph.next_link[move], costs.move[move]
-            if hope - cost > max(top, best_hope[onto]) - beam:
+            if hope - cost > max(floor, best_hope[onto] - beam):
                 best_hope[onto] = max(best_hope[onto], hope - cost)
                 heapq.heappush(queue, (turn * len(row) + onto, len(entries)))
                 entries.append(_Entry(node, link, onto, length, score - cost))
@@ -217,7 +213,7 @@ def _connect(
         best_hope[entry.link] = -np.inf
     for candidate in range(found.first[point], found.first[point + 1]):
         row[found.link[candidate]] = -1
-    return top
+    return floor
 
 
 @compiled

@@ -1,10 +1,12 @@
 """One plane in metres for the network and the points, whatever coordinates each came in."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from crl.kernels.compiling import compiled
 from pipeline.readers.cells.coordinates import WGS84, local_projection, transformed
 
 
@@ -40,3 +42,9 @@ class Plane:
     @property
     def _projection(self) -> str:
         return local_projection(*self.centre)
+
+
+@compiled
+def chord(places: np.ndarray, one: int, other: int) -> float:
+    """The metres between two rows."""
+    return math.sqrt((places[one, 0] - places[other, 0]) ** 2 + (places[one, 1] - places[other, 1]) ** 2)

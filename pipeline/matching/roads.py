@@ -13,7 +13,7 @@ from pipeline.errors import InputError
 from pipeline.matching.plane import Plane
 from pipeline.matching.road_classes import road_classes
 
-_TURN_DEGREES, _U_TURN_DEGREES = 40, 177
+_TURN_DEGREES, _U_TURN_DEGREES = 30, 177
 _PIECE_METRES, _MOST_PIECES = 40.0, 2e6
 
 
@@ -41,7 +41,7 @@ class Pieces(NamedTuple):
 class Roads:
     """nodes: (links, 2), each link's tail and head. joins_junctions: both its ends offer a choice.
 
-    kinds: (moves, 4), whether each is at a junction, a turn there, a U-turn, and a U-turn in mid-road.
+    kinds: (moves, 5), whether each is at a junction, a turn there, a bend, a U-turn, and one in mid-road.
     """
 
     plane: Plane
@@ -64,6 +64,10 @@ class Roads:
     @cached_property
     def longest_piece(self) -> float:
         return float(self.pieces.length.max())
+
+    @cached_property
+    def mean_length(self) -> float:
+        return float(self.graph.length.mean())
 
     def distances(self, places: np.ndarray) -> np.ndarray:
         """Metres from each place to the nearest link; 1e30 or more from what is no place."""
@@ -142,9 +146,9 @@ def build_roads(
     is_junction = (ways_on[source] > 1) | (ways_in[target] > 1)
     junctions = nodes[source[is_junction & ~is_back], 1]
     is_mid_road = (ways_on[source] > 0) & ~np.isin(nodes[source, 1], junctions)
-    is_choice = is_junction & ~is_back
+    is_choice, is_turn = is_junction & ~is_back, (degrees > _TURN_DEGREES) & ~is_back
     kinds = np.column_stack(
-        [is_choice, is_choice & (degrees > _TURN_DEGREES), is_back, is_back & is_mid_road]
+        [is_choice, is_turn & is_choice, is_turn & ~is_choice, is_back, is_back & is_mid_road]
     )
     graph = Graph(
         length=np.bincount(pieces.link, pieces.length, links),

@@ -11,20 +11,23 @@ import numpy as np
 
 from crl.kernels.compiling import compiled
 from pipeline.matching.habits import Costs
+from pipeline.matching.plane import chord
 from pipeline.matching.roads import Roads
 
-_BEYOND = 12.0  # the search ends at this cost beyond the nearest node that is wanted
+_BEYOND = 12.0  # a node that costs this much more than the nearest wanted one is not reached
+_ASIDE, _ASIDE_SHARE = 1000.0, 0.4  # the longest detour as the crow flies: metres, and a share of the line
 _ROUGH, _FINE = 0.02, 0.002  # the change in a sweep at which ratios of sums are settled, and flows
 _MOST_SWEEPS = 60  # where the sums diverge, routes thus go round only so many loops
 
 
 class _Arcs(NamedTuple):
-    """Those out of vertex v are first[v]:first[v + 1]. choice: as in `RouteSums.choices`."""
+    """Those out of vertex v are first[v]:first[v + 1]. place: of each vertex. choice: see `RouteSums`."""
 
     first: np.ndarray
     target: np.ndarray
     cost: np.ndarray
     choice: np.ndarray
+    place: np.ndarray
 
 
 class _Surroundings(NamedTuple):
@@ -54,10 +57,13 @@ class RouteSums:
         whole = costs.per_metre * graph.length
         cost = np.concatenate([costs.move + whole[graph.next_link], costs.first_link + whole, 0 * whole])
 
+        place = np.full((len(links) + 2 * nodes, 2), np.nan)
+        place[links], place[self._origin], place[self._destination] = graph.head, graph.tail, graph.head
+
         def arcs(source: np.ndarray, target: np.ndarray) -> _Arcs:
             order = np.argsort(source, kind="stable")
             first = source[order].searchsorted(np.arange(len(links) + 2 * nodes + 1))
-            return _Arcs(first, target[order], cost[order], order)
+            return _Arcs(first, target[order], cost[order], order, place)
 
         self._forwards, self._backwards = arcs(source, target), arcs(target, source)
 
@@ -90,6 +96,8 @@ def _log_sums(arcs: _Arcs, start: int, wanted: np.ndarray) -> np.ndarray:
 def _flows(arcs: _Arcs, start: int, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     near = _surroundings(arcs, start, end, _FINE)
     onward, flow, last = np.zeros(len(near.sums)), np.empty(len(near.arc)), near.rank[end[0]]
+    if last < 0:
+        return near.arc[:0], flow[:0]
     onward[last] = 1 / near.sums[last]
     for _ in range(near.sweeps):
         total = 0.0
@@ -119,13 +127,15 @@ def _surroundings(arcs: _Arcs, start: int, wanted: np.ndarray, tolerance: float)
                 count += 1
         first[at + 1] = count
     sums, arriving, sweeps, is_settled = np.zeros(len(order)), np.zeros(len(order)), 0, False
-    arriving[0] = 1.0
+    arriving[0], is_wanted = 1.0, np.zeros(len(order), np.bool_)
+    for vertex in wanted:
+        is_wanted[max(rank[vertex], 0)] = True
     while sweeps < _MOST_SWEEPS and not is_settled:
         sweeps, is_settled = sweeps + 1, True
         for at in range(len(order)):
             weight, arriving[at] = arriving[at], 0.0
             sums[at] += weight
-            is_settled &= weight <= tolerance * sums[at]
+            is_settled &= not is_wanted[at] or weight <= tolerance * sums[at]
             for arc in range(first[at], first[at + 1]):
                 arriving[target[arc]] += share[arc] * weight
     return _Surroundings(
@@ -140,11 +150,13 @@ def _nearest(arcs: _Arcs, start: int, wanted: np.ndarray) -> tuple[list[int], np
     order, queue, reach, least[start] = [0][:0], [(0.0, start)], np.inf, 0.0
     for vertex in wanted:
         rank[vertex] = -2
+    goal = wanted[0]
+    longest = (1 + _ASIDE_SHARE) * chord(arcs.place, start, goal) + _ASIDE
     while queue:
         cost, vertex = heapq.heappop(queue)
         if cost > reach:
             break
-        if rank[vertex] >= 0:
+        if rank[vertex] >= 0 or chord(arcs.place, start, vertex) + chord(arcs.place, vertex, goal) > longest:
             continue
         if rank[vertex] == -2:
             reach = min(reach, cost + _BEYOND)

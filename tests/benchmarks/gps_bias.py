@@ -1,7 +1,8 @@
-"""The bias that matching leaves in estimates: python tests/benchmarks/gps_bias.py [plain]
+"""The bias that matching leaves in estimates: python tests/benchmarks/gps_bias.py [NETWORK…] [plain]
 
 Each error is against the estimate from the true routes. The targets are 4% with dense points and 6% with
-sparse ones. `plain` adds the likeliest routes of fastmm (extra `dev`), taken as they come.
+sparse ones. `noise` is the standard deviation that chance alone gives the least certain of the errors.
+`plain` adds the likeliest routes of fastmm (extra `dev`), taken as they come.
 """
 
 import sys
@@ -14,7 +15,7 @@ import polars as pl
 from gps_tracks import TRUTHS, City, Logger
 from measure import show
 
-SEED, TRIPS = 7, {"shanghai": 8000, "stockholm": 2000}
+SEED, TRIPS, NETWORKS = 7, 12_000, ("stockholm", "shanghai", "berlin")
 TARGETS = {Logger(50, 170, 10): 0.04, Logger(450, 450, 20): 0.06}
 NAMES = list(TRUTHS["usual"])
 
@@ -31,7 +32,7 @@ def plainly_matched(city, points, noise):
     matcher = fastmm.FastMapMatch(network, fastmm.SHORTEST, 3000.0, cache_dir=city.workspace / "fastmm")
     rows, plane, names = [], city.roads.plane, city.links["link_id"]
     for (trip,), track in points.group_by("trip_id", maintain_order=True):
-        places = plane.of(track.select("lon", "lat").to_numpy(), plane.crs).tolist()
+        places = plane.of(track[:, 2:].to_numpy(), plane.crs).tolist()
         result = matcher.match(
             fastmm.Trajectory.from_xy_tuples([tuple(place) for place in places]),
             candidate_search_radius=5.0 * noise,
@@ -46,7 +47,13 @@ def plainly_matched(city, points, noise):
 def estimates(study):
     fitted = study.estimate()["rl"]
     assert fitted.status == "converged"
-    return np.array([fitted.parameters[name] for name in NAMES])
+    return fitted.table.filter(pl.col("parameter").is_in(NAMES)).select("estimate", "std_error").to_numpy().T
+
+
+def errors(study, best):
+    """Against the estimates from the true routes, and the noise, from the variance that points add."""
+    (estimate, error), (true, own_error) = estimates(study), best
+    return estimate / true - 1, (np.sqrt(np.abs(error**2 - own_error**2)) / np.abs(true)).max()
 
 
 def shares(links, routes):
@@ -57,31 +64,31 @@ def shares(links, routes):
 
 
 def trial(city, truth, with_plain):
-    """For each logger and matcher: the errors of the estimates, and the two shares."""
-    routes = city.drawn_routes(truth, TRIPS[city.name], SEED)
+    """For each logger and matcher: the errors of the estimates, their noise, and the two shares."""
+    routes = city.drawn_routes(truth, TRIPS, SEED)
     best = estimates(city.study(path=routes))
     for logger in TARGETS:
         points = city.seen(routes, logger, SEED)
         ours = city.study(path=points)
-        yield logger, "ours", estimates(ours) / best - 1, shares(ours.match().links, routes)
+        yield logger, "ours", *errors(ours, best), shares(ours.match().links, routes)
         if with_plain:
             links = plainly_matched(city, points, logger.noise)
             plain = city.study(path=links, gap_detour=4, on_invalid="drop")
-            yield logger, "plain", estimates(plain) / best - 1, shares(links, routes)
+            yield logger, "plain", *errors(plain, best), shares(links, routes)
 
 
-def main(with_plain):
+def main(networks, with_plain):
     misses = 0
-    show("network", "parameters", "points", "matcher", *NAMES, "links found", "links true")
-    for name, tastes in product(TRIPS, TRUTHS):
+    show("network", "parameters", "points", "matcher", *NAMES, "noise", "links found", "links true")
+    for name, tastes in product(networks, TRUTHS):
         with tempfile.TemporaryDirectory() as folder:
             city = City(name, Path(folder))
-            for logger, matcher, errors, found in trial(city, TRUTHS[tastes], with_plain):
-                cells = [*(f"{error:+.1%}" for error in errors), *(f"{share:.1%}" for share in found)]
+            for logger, matcher, own, noise, found in trial(city, TRUTHS[tastes], with_plain):
+                cells = [*(f"{error:+.1%}" for error in own), *(f"{share:.1%}" for share in (noise, *found))]
                 show(name, tastes, logger, matcher, *cells)
-                misses += matcher == "ours" and np.abs(errors).max() > TARGETS[logger]
-    print(f"{misses} of {len(TRIPS) * len(TARGETS) * len(TRUTHS)} miss their target.")
+                misses += matcher == "ours" and np.abs(own).max() > TARGETS[logger]
+    print(f"{misses} of {len(networks) * len(TARGETS) * len(TRUTHS)} miss their target.")
 
 
 if __name__ == "__main__":
-    main("plain" in sys.argv)
+    main([name for name in NETWORKS if name in sys.argv] or NETWORKS, "plain" in sys.argv)

@@ -45,22 +45,43 @@ class Logger:
         return f"{apart} m apart, {self.noise:g} m of noise" + ", waits" * bool(self.waits)
 
 
+def _shanghai(_):
+    folder = dataset_folder("shanghai")
+    return {
+        "links": str(folder / "edge.txt"),
+        "nodes": str(folder / "node.txt"),
+        "columns": {"link_id": "n_id"},
+    }
+
+
+def _stockholm(_):
+    return {"links": str(Path(os.environ["CRL_DATA_DIR"], "stockholm-fmm", "edges.shp").resolve())}
+
+
+def _berlin(workspace):
+    """The streets of Berlin-Mitte, in metres. Those of the two greatest capacities are the main roads."""
+    source = dataset_folder("berlin-mitte") / "berlin-mitte-center"
+    network = {"links": f"{source}_net.tntp", "nodes": f"{source}_node.tntp"}
+    whole = Study({"name": "berlin", "network": network, "utility": {"constant": "1"}}, workspace)
+    highway = "if(capacity >= 2400, 'primary', 'residential') AS highway"
+    tables = {
+        "links": f"SELECT link_id, from_node, to_node, length, {highway} FROM links WHERE length > 0",
+        "nodes": "SELECT node_id, x * 1609.344 AS x, y * 1609.344 AS y FROM nodes",
+    }
+    for name, query in tables.items():
+        whole.sql(query).write_csv(workspace / f"{name}.csv")
+    return {name: str(workspace / f"{name}.csv") for name in tables} | {"directions": "forward"}
+
+
 class City:
-    """Shanghai, or Stockholm from stockholm-fmm in CRL_DATA_DIR (© OpenStreetMap contributors)."""
+    """Shanghai, Berlin, or Stockholm from stockholm-fmm in CRL_DATA_DIR (© OpenStreetMap contributors)."""
 
     def __init__(self, name, workspace):
         self.name, self.workspace = name, workspace
+        self.network = {"shanghai": _shanghai, "stockholm": _stockholm, "berlin": _berlin}[name](workspace)
         with engine_of(self.study()).working() as work:
             network = work.inputs.network
             self.links, self.roads, self._moves = network.links, roads_of(network), network.moves
-
-    @property
-    def network(self):
-        if self.name == "stockholm":
-            return {"links": str(Path(os.environ["CRL_DATA_DIR"], "stockholm-fmm", "edges.shp").resolve())}
-        folder = dataset_folder("shanghai")
-        files = {"links": str(folder / "edge.txt"), "nodes": str(folder / "node.txt")}
-        return files | {"columns": {"link_id": "n_id"}}
 
     def study(self, **trips):
         document = {"name": self.name, "network": self.network, "trips": trips, "utility": UTILITY}
@@ -89,7 +110,7 @@ class City:
         return link_ids.replace_strict(self.links["link_id"], self.links["_link"])
 
     def seen(self, routes, logger, seed):
-        """trip_id, time, lon and lat. A track starts and ends anywhere on its first and last link."""
+        """trip_id, time and coordinates. A track starts and ends anywhere on its first and last link."""
         random, pieces, graph = np.random.default_rng(seed), self.roads.pieces, self.roads.graph
         first_piece = pieces.link.searchsorted(np.arange(len(self.links) + 1))
         routes = routes.with_columns(self._numbers(routes["link_id"]))
@@ -111,6 +132,7 @@ class City:
             places.append(np.column_stack([np.interp(times[-1], passed, axis) for axis in line.T]))
             trips += [trip] * len(times[-1])
         true = np.concatenate(places)
-        lon, lat = self.roads.plane.back(true + random.normal(0, logger.noise, true.shape)).T
+        noisy = self.roads.plane.back(true + random.normal(0, logger.noise, true.shape))
+        axes = dict(zip(("lon", "lat") if self.roads.plane.crs else ("x", "y"), noisy.T, strict=True))
         time = (1.7e9 + np.concatenate(times)).round(1)
-        return pl.DataFrame({"trip_id": trips, "time": time, "lon": lon, "lat": lat})
+        return pl.DataFrame({"trip_id": trips, "time": time, **axes})

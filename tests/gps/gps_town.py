@@ -23,11 +23,11 @@ def in_degrees(places):
     return (18.0, 59.0) + places / (111_195 * np.cos(np.radians(59.08)), 111_195)
 
 
-def town(tmp_path, trips, *, places=PLACES, without=(), turns=None, **changes):
+def town(tmp_path, trips, *, places=PLACES, without=(), links=None, turns=None, **changes):
     pairs = [pair for a, b in STREETS for pair in ((a, b), (b, a)) if pair not in without]
-    links = pl.DataFrame(
-        [(f"{a}-{b}", a, b) for a, b in pairs], ["link_id", "from_node", "to_node"], orient="row"
-    )
+    if links is None:
+        rows = [(f"{a}-{b}", a, b) for a, b in pairs]
+        links = pl.DataFrame(rows, ["link_id", "from_node", "to_node"], orient="row")
     nodes = pl.DataFrame(places, ["x", "y"], orient="row").with_row_index("node_id")
     document = {"name": "town", "network": {}, "utility": {"link_constant": "1"}, "holdout": {"splits": 0}}
     changes = {key.replace("__", "."): value for key, value in changes.items()}

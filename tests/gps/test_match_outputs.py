@@ -3,10 +3,11 @@
 import json
 import math
 from datetime import UTC, datetime
+from itertools import accumulate, combinations
 
 import polars as pl
 import pytest
-from gps_town import PLACES, ROUTE, links_of, points, town
+from gps_town import PLACES, ROUTE, SIDE, links_of, points, town
 
 from pipeline import InputError
 
@@ -31,7 +32,16 @@ def test_ways_that_fit_the_points_alike_weigh_alike_however_often_they_turn(tmp_
     ways = ways_in(town(tmp_path, with_a_hole()).match().links["gap_ways"].drop_nulls().item())
     direct = {tuple(links_of([2, *between, 15, 16])) for between in ([3, 9], [8, 9], [8, 14])}
     assert [ways[way] for way in direct] == pytest.approx([1, 1, 1], abs=0.01)
-    assert 0 < max(weight for way, weight in ways.items() if way not in direct) < 0.05
+    assert 0 < max(weight for way, weight in ways.items() if way not in direct) < 0.1
+
+
+def test_a_gap_keeps_every_way_that_fits_however_many_there_are(tmp_path):
+    """No point lies between nodes 1 and 29, where 70 ways are equally long."""
+    rows = points([0, 1, 2, 3, 4, 5, 11, 17, 23, 29, 35], noise=2).filter(~pl.col("time").is_between(16, 184))
+    ways = ways_in(town(tmp_path, rows, trips__gap_width=10).match().links["gap_ways"].drop_nulls().item())
+    moves = {tuple(1 if n in east else SIDE for n in range(8)) for east in combinations(range(8), 4)}
+    direct = [tuple(links_of([*accumulate(way, initial=1), 35])) for way in moves]
+    assert [ways[way] for way in direct] == pytest.approx([1] * 70, abs=0.01)
 
 
 def test_a_gap_does_not_reward_a_traveller_who_wanders(tmp_path):
