@@ -37,11 +37,13 @@ def ingest_points(
 ) -> Facts:
     roads = roads_of(network)
     found = cleaned(placed(records, roads, spec.trips.gps_error), 60 * spec.trips.pause_minutes)
-    routes = routes_of(found, roads, spec.trips.gap_width, workspace, threads)
+    routes, habits = routes_of(found, roads, spec.trips, workspace, threads)
     at_fixes = routes.filter(pl.col("distance").list.len() > 0).select("is_near", "link", "distance")
     fixes = found.fixes.hstack(at_fixes.explode(at_fixes.columns).fill_nan(None))
     trips = _trips(records.tracks, found.trips, spec.time_zone)
     outcomes = _outcomes(trips, found, routes, fixes)
+    if habits.error != 1:
+        outcomes = outcomes.with_columns((pl.col("gps_error") * habits.error).round(1))
 
     link_ids = network.links["link_id"]
     entered = matched_steps(routes, found, link_ids)

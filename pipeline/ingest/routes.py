@@ -21,6 +21,7 @@ from pipeline.matching.track import Track
 from pipeline.progress import tracked
 from pipeline.store.keys import REVISION, digest
 from pipeline.store.workspace import Facts, Workspace, log, read_manifest
+from pipeline.study_file.trip_options import TripOptions
 
 _KIND = "routes"
 _BATCH_FIXES = 40_000
@@ -40,7 +41,9 @@ _SCHEMA = pl.Schema(
 )
 
 
-def routes_of(found: Cleaned, roads: Roads, width: float, workspace: Workspace, threads: int) -> pl.DataFrame:
+def routes_of(
+    found: Cleaned, roads: Roads, options: TripOptions, workspace: Workspace, threads: int
+) -> tuple[pl.DataFrame, Habits]:
     """A row for each trip, with the fields of a `Route`. Its arcs stand row after row in one list."""
     fixes = np.ascontiguousarray(found.fixes.select("x", "y", "clock").to_numpy())
     first = found.fixes["trip"].to_numpy().searchsorted(np.arange(len(found.trips) + 1))
@@ -51,12 +54,15 @@ def routes_of(found: Cleaned, roads: Roads, width: float, workspace: Workspace, 
     wanted = pl.DataFrame({"key": keys})
     with ThreadPoolExecutor(min(threads, 2)) as pool:  # more would only wait for the interpreter
         by_day = wanted.with_columns(day=found.trips["start"] // _DAY).sort("day", "key", nulls_last=True)
-        habits = _habits(roads, {key: tracks[key] for key in by_day["key"]}, workspace, pool)
-        routes = _routes(Matcher.of(roads, habits, width), tracks, workspace, pool)
-    return wanted.join(routes, on="key", maintain_order="left").drop("key")
+        in_order = {key: tracks[key] for key in by_day["key"]}
+        habits = _habits(roads, in_order, workspace, pool, is_error_known=options.gps_error is not None)
+        routes = _routes(Matcher.of(roads, habits, options.gap_width), tracks, workspace, pool)
+    return wanted.join(routes, on="key", maintain_order="left").drop("key"), habits
 
 
-def _habits(roads: Roads, tracks: dict[str, Track], workspace: Workspace, pool: Executor) -> Habits:
+def _habits(
+    roads: Roads, tracks: dict[str, Track], workspace: Workspace, pool: Executor, *, is_error_known: bool
+) -> Habits:
     """Learned from the first of the tracks, so that those of later days change no route."""
     keys = [key for key, track in tracks.items() if len(track.places) > 2]
     if not (keys := keys[: enough(tracks[key] for key in keys)]):
@@ -64,9 +70,10 @@ def _habits(roads: Roads, tracks: dict[str, Track], workspace: Workspace, pool: 
 
     def build(_: Path) -> Facts:
         log.info("Learning the travellers' habits from %s trips.", f"{len(keys):,}")
-        return learned_habits(roads, [tracks[key] for key in keys], pool.map)._asdict()
+        own = [tracks[key] for key in keys]
+        return learned_habits(roads, own, is_error_known=is_error_known, each=pool.map)._asdict()
 
-    key = digest(REVISION, roads.graph, roads.pieces, roads.nodes, roads.classes, keys)
+    key = digest(REVISION, roads.graph, roads.pieces, roads.nodes, roads.classes, keys, is_error_known)
     facts = workspace.stage("habits", key, build).facts
     return Habits(*(facts[name] for name in Habits._fields))
 

@@ -19,6 +19,7 @@ class Candidates(NamedTuple):
 
     offset: where on the link it is expected, in metres. distance: from the link.
     score: the log-likelihood of the point, 0 for one in the middle of a long link.
+    surprise: the expected square of its distance from where it truly lies, in errors. It averages 2.
     """
 
     first: np.ndarray
@@ -27,6 +28,7 @@ class Candidates(NamedTuple):
     offset: np.ndarray
     distance: np.ndarray
     score: np.ndarray
+    surprise: np.ndarray
 
 
 def find_candidates(roads: Roads, track: Track) -> tuple[np.ndarray, Candidates]:
@@ -34,12 +36,13 @@ def find_candidates(roads: Roads, track: Track) -> tuple[np.ndarray, Candidates]
     radius = REACH * track.error + roads.longest_piece / 2
     near = roads.index.query(track.places, k=_NEAREST_PIECES, distance_upper_bound=radius)[1]
     near.sort()
-    point, link, mass, moment, distance = _sum_pieces(roads.pieces, track.places, near, track.error)
+    point, link, mass, moment, square, distance = _sum_pieces(roads.pieces, track.places, near, track.error)
     kept = mass > math.exp(_LEAST_SCORE)
     counts, mass = np.bincount(point[kept], minlength=len(near)), mass[kept]
     is_near = counts > 0
     first, point = np.append(0, counts[is_near].cumsum()), is_near.cumsum()[point[kept]] - 1
-    return is_near, Candidates(first, point, link[kept], moment[kept] / mass, distance[kept], np.log(mass))
+    offset, surprise = moment[kept] / mass, square[kept] / mass
+    return is_near, Candidates(first, point, link[kept], offset, distance[kept], np.log(mass), surprise)
 
 
 @compiled
@@ -49,7 +52,7 @@ def _sum_pieces(pieces: Pieces, places: np.ndarray, near: np.ndarray, error: flo
     for piece in near.flat:
         most += piece < len(pieces.link)
     point, link = np.empty(most, np.int64), np.empty(most, np.int64)
-    mass, moment, distance = np.zeros(most), np.zeros(most), np.full(most, np.inf)
+    mass, moment, square, distance = np.zeros(most), np.zeros(most), np.zeros(most), np.full(most, np.inf)
     row = -1
     for at in range(len(places)):
         for piece in near[at]:
@@ -64,8 +67,14 @@ def _sum_pieces(pieces: Pieces, places: np.ndarray, near: np.ndarray, error: flo
             low, high = -along / error, (pieces.length[piece] - along) / error
             height = math.exp(-((across / error) ** 2) / 2)
             share = (math.erf(high / math.sqrt(2)) - math.erf(low / math.sqrt(2))) / 2
-            pull = error * (math.exp(-low * low / 2) - math.exp(-high * high / 2)) / math.sqrt(2 * math.pi)
+            at_low, at_high = _density(low), _density(high)
             mass[row] += height * share
-            moment[row] += height * (share * (pieces.offset[piece] + along) + pull)
+            moment[row] += height * (share * (pieces.offset[piece] + along) + error * (at_low - at_high))
+            square[row] += height * (share * (1 + (across / error) ** 2) + low * at_low - high * at_high)
             distance[row] = min(distance[row], math.hypot(across, error * max(low, -high, 0.0)))
-    return point, link, mass, moment, distance
+    return point, link, mass, moment, square, distance
+
+
+@compiled
+def _density(deviation: float) -> float:
+    return math.exp(-deviation * deviation / 2) / math.sqrt(2 * math.pi)

@@ -21,6 +21,7 @@ class Habits(NamedTuple):
     classes: the columns of `Roads.classes` that matter, each with what a km of it costs more.
     spread: of a track's speed from point to point, as a share of its usual one.
     unsteady: the share of steps whose speed has nothing to do with the usual one.
+    error: of a point, over what its distance from the nearest link suggests.
     outlier: the cost of passing over a point.
     ends: the shares of tracks' ends that lie at a node, anywhere on any link, and on any metre of road. The
         last makes a long link the likelier.
@@ -30,6 +31,7 @@ class Habits(NamedTuple):
     classes: tuple[tuple[int, float], ...] = ()
     spread: float = 0.2
     unsteady: float = 0.1
+    error: float = 1.0
     outlier: float = 8.0
     ends: tuple[float, ...] = (0.4, 0.1, 0.5)
     is_learned: bool = False

@@ -26,6 +26,7 @@ _SHARES = (0.15, 0.15, 0.3, 0.5, 1.0)  # of the tracks, in each round
 _WIDTH = 8.0
 _START = Habits(spread=0.15, unsteady=0.02, outlier=12.0, is_learned=True)
 _LONGEST = 5.0  # times a track's own length: where the sums diverge, the usual route counts as no longer
+_MOST_ERROR = 1.25  # times the one that was judged
 _NEAR_MISS = 4.0  # minus the log of the share of outliers that fall where a true point might
 
 
@@ -36,6 +37,7 @@ class _Lesson(NamedTuple):
     ends: np.ndarray
     points: int
     outliers: int
+    surprise: np.ndarray
     steady: np.ndarray
     spread_score: float
     spread_information: float
@@ -51,7 +53,9 @@ def enough(tracks: Iterable[Track]) -> int:
     return count if count >= _FEWEST_TRACKS else 0
 
 
-def learned_habits(roads: Roads, tracks: list[Track], each: Callable[..., Iterable] = map) -> Habits:
+def learned_habits(
+    roads: Roads, tracks: list[Track], *, is_error_known: bool = False, each: Callable[..., Iterable] = map
+) -> Habits:
     """each: a `map`, which may use threads."""
     habits = _START
     for share in _SHARES:
@@ -60,12 +64,13 @@ def learned_habits(roads: Roads, tracks: list[Track], each: Callable[..., Iterab
         lessons = [lesson for lesson in each(lesson_of, some) if lesson]
         if len(lessons) < _FEWEST_TRACKS / 2:
             return Habits()
-        habits = _improved(habits, lessons)
+        habits = _improved(habits, lessons, 1.0 if is_error_known else _MOST_ERROR)
     return habits
 
 
 def _lesson(matcher: Matcher, track: Track) -> _Lesson | None:
     """None if no one route explains the track."""
+    track = track.with_error(matcher.habits.error)
     is_near, found = find_candidates(matcher.roads, track)
     if is_near.sum() < 2:
         return None
@@ -81,29 +86,34 @@ def _lesson(matcher: Matcher, track: Track) -> _Lesson | None:
     if not 0 < usual[0] < np.inf:
         return None
     excess = own - usual * min(1, _LONGEST * own[0] / usual[0])
-    chance = np.where(np.isnan(fit.steady), 0, probability[~np.isnan(lattice.length)])
-    steady, surprise, of_spread = np.nan_to_num(fit[1:])
-    point = lattice.point[~np.isnan(lattice.length)]
+    is_step = ~np.isnan(lattice.length)
+    chance = np.where(np.isnan(fit.steady), 0, probability[is_step])
+    steady, off_pace, of_spread = np.nan_to_num(fit[1:])
+    point, target = lattice.point[is_step], lattice.target[is_step]
     steps, steady_steps = np.bincount(point, chance), np.bincount(point, chance * steady)
     return _Lesson(
         excess=excess,
         points=len(is_near),
         outliers=len(is_near) - len(evidence.path),
+        surprise=np.bincount(point, probability[is_step] * (found.surprise[target] - 2))[1:-1],
         steady=steady_steps[steps > 0.5] / steps[steps > 0.5],
-        spread_score=(chance * steady) @ (of_spread * (surprise - 1)),
+        spread_score=(chance * steady) @ (of_spread * (off_pace - 1)),
         spread_information=(chance * steady) @ of_spread**2,
         ends=evidence.ends,
     )
 
 
-def _improved(habits: Habits, lessons: list[_Lesson]) -> Habits:
+def _improved(habits: Habits, lessons: list[_Lesson], most_error: float) -> Habits:
     excess, ends, *others = zip(*lessons, strict=True)
-    points, outliers, steady, spread_score, spread_information = map(np.hstack, others)
+    points, outliers, surprise, steady, spread_score, spread_information = map(np.hstack, others)
     widening = 1 + 1.5 * spread_score.sum() / (spread_information.sum() + 1)
     paces = _likeliest_shares((habits.unsteady, 1 - habits.unsteady), np.column_stack([1 - steady, steady]))
     return with_better_tastes(habits, np.array(excess))._replace(
         spread=_within(habits.spread * math.sqrt(max(widening, 0.25)), 0.03, 0.6),
         unsteady=paces[0],
+        error=_within(
+            habits.error * math.sqrt(max(1 + surprise.sum() / (len(surprise) + 1), 0)), 1.0, most_error
+        ),
         outlier=_within(_NEAR_MISS - math.log((outliers.sum() + 0.5) / points.sum()), 8.0, 14.0),
         ends=_likeliest_shares(habits.ends, np.vstack(ends)),
     )

@@ -40,6 +40,7 @@ class Route:
 
 def follow(matcher: Matcher, track: Track) -> Route:
     roads, points_in_all = matcher.roads, len(track.places)
+    track = track.with_error(matcher.habits.error)
     is_near, found = find_candidates(roads, track)
     near, link, distance = np.flatnonzero(is_near), np.full(points_in_all, -1), np.full(points_in_all, np.nan)
     nothing = Route(np.empty(0, int), np.empty(0), np.empty(0), 0, 0, is_near, link, distance)

@@ -49,7 +49,8 @@ def with_better_tastes(habits: Habits, excess: np.ndarray) -> Habits:
         np.minimum(padded(_MOST, np.inf), now + stride),
     )
     bounds = least[terms], most[terms]
-    best = lsq_linear(root.T, np.linalg.solve(root, slope[terms]), bounds, method="bvls").x.round(2).tolist()
+    best = lsq_linear(root.T, np.linalg.solve(root, slope[terms]), bounds, method="bvls").x
+    best = (best.round(2) + 0.0).tolist()
     chosen = tuple((term - tastes, more) for term, more in zip(terms, best, strict=True) if term >= tastes)
     return habits._replace(tastes=tuple(best[:tastes]), classes=chosen)
 

@@ -17,6 +17,9 @@ class Track(NamedTuple):
     def only(self, points: np.ndarray) -> "Track":
         return Track(self.places[points], self.clock[points], self.error)
 
+    def with_error(self, times: float) -> "Track":
+        return Track(self.places, self.clock, self.error * times)
+
     def rough_speed(self) -> float:
         """A first guess at the usual one; 0 if the clock stands still."""
         chord, elapsed = np.hypot(*(self.places[1:] - self.places[:-1]).T), self.clock[1:] - self.clock[:-1]

@@ -11,7 +11,7 @@ from pipeline.study_file.models import ModelSpec
 _TRIFLING = 1e6  # operations of an evaluation
 _FAR_CHEAPER = 100  # times
 _CHEAPER_AT_THE_EDGE = (
-    3000  # times, so that the hundred evaluations along an edge cost only a few of the model's
+    1000  # times, so that the hundred evaluations along an edge cost only a few of the model's
 )
 
 

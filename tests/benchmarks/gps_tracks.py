@@ -33,16 +33,22 @@ class Logger:
     """A point every 10 s, at a speed that is drawn for each trip and varies by a fifth from link to link.
 
     waits: the share of links at whose end the traveller waits, for up to 40 s.
+    at_nodes: whether a track covers its first and last link whole, and not only a random part.
     """
 
     least_metres: float
     most_metres: float
     noise: float
     waits: float = 0.0
+    at_nodes: bool = False
 
     def __str__(self):
         apart = " to ".join(dict.fromkeys(f"{metres:g}" for metres in (self.least_metres, self.most_metres)))
-        return f"{apart} m apart, {self.noise:g} m of noise" + ", waits" * bool(self.waits)
+        return (
+            f"{apart} m apart, {self.noise:g} m of noise"
+            + ", waits" * bool(self.waits)
+            + ", at nodes" * self.at_nodes
+        )
 
 
 def _shanghai(_):
@@ -110,7 +116,7 @@ class City:
         return link_ids.replace_strict(self.links["link_id"], self.links["_link"])
 
     def seen(self, routes, logger, seed):
-        """trip_id, time and coordinates. A track starts and ends anywhere on its first and last link."""
+        """trip_id, time and coordinates."""
         random, pieces, graph = np.random.default_rng(seed), self.roads.pieces, self.roads.graph
         first_piece = pieces.link.searchsorted(np.arange(len(self.links) + 1))
         routes = routes.with_columns(self._numbers(routes["link_id"]))
@@ -128,6 +134,7 @@ class City:
                 line = np.insert(line, junction, line[junction], axis=0)
                 passed = np.append(0, np.insert(np.diff(passed), junction, wait).cumsum())
             start, end = sorted([random.random() * seconds[0], passed[-1] - random.random() * seconds[-1]])
+            start, end = (0, passed[-1]) if logger.at_nodes else (start, end)
             times.append(np.append(np.arange(start, end, 10), end))
             places.append(np.column_stack([np.interp(times[-1], passed, axis) for axis in line.T]))
             trips += [trip] * len(times[-1])
