@@ -15,7 +15,7 @@ from pipeline.matching.matcher import Matcher
 from pipeline.matching.roads import Graph
 from pipeline.matching.track import Track
 
-_FAR = 2000.0  # metres: a place on the route this far from one end stands in for the other
+_FAR = 2500.0  # metres: a place on the route this far from one end stands in for the other
 
 
 def score_ends(matcher: Matcher, found: Candidates, track: Track) -> np.ndarray:
@@ -24,28 +24,29 @@ def score_ends(matcher: Matcher, found: Candidates, track: Track) -> np.ndarray:
     Returns (candidates, ways): the probability of each.
     """
     shares = np.array(matcher.habits.ends)
-    return _score_ends(matcher.roads.graph, found, track, shares, matcher.roads.mean_length)
+    return _score_ends(matcher.roads.graph, found, track, shares, matcher.busyness)
 
 
 @compiled
 def _score_ends(
-    graph: Graph, found: Candidates, track: Track, shares: np.ndarray, mean_length: float
+    graph: Graph, found: Candidates, track: Track, shares: np.ndarray, busyness: np.ndarray
 ) -> np.ndarray:
     chance, (places, _, error) = np.zeros((len(found.link), len(shares))), track
     for point, nodes, end in ((0, graph.tail, 0), (len(places) - 1, graph.head, 1)):
         for row in range(found.first[point], found.first[point + 1]):
-            link, along = found.link[row], math.exp(found.score[row]) * math.sqrt(2 * math.pi) * error
+            link, total = found.link[row], 0.0
             apart = (nodes[link, 0] - places[point, 0]) ** 2 + (nodes[link, 1] - places[point, 1]) ** 2
-            chance[row, 0] = shares[0] * math.exp(-apart / (2 * error**2))
-            chance[row, 1], chance[row, 2] = (
-                shares[1] * along / graph.length[link],
-                shares[2] * along / mean_length,
-            )
-            total = chance[row, 0] + chance[row, 1] + chance[row, 2]
+            at_node = math.exp(-apart / (2 * error**2))
+            along = math.exp(found.score[row]) * math.sqrt(2 * math.pi) * error / graph.length[link]
+            for way, density in enumerate((at_node, along, busyness[link] * at_node, busyness[link] * along)):
+                chance[row, way] = shares[way] * density
+                total += chance[row, way]
             for way in range(len(shares)):
                 chance[row, way] /= total
             found.score[row] = math.log(total)
-            found.offset[row] += chance[row, 0] * (end * graph.length[link] - found.offset[row])
+            found.offset[row] += (chance[row, 0] + chance[row, 2]) * (
+                end * graph.length[link] - found.offset[row]
+            )
     return chance
 
 

@@ -9,7 +9,7 @@ from pipeline.matching.candidates import Candidates
 from pipeline.matching.ends import given_ends, score_ends
 from pipeline.matching.lattice import NO_LINK, START, Lattice, cost_of_leaving_out, find_lattice
 from pipeline.matching.matcher import Matcher
-from pipeline.matching.pace import Fit, at_own_pace, steps_of
+from pipeline.matching.pace import Fit, Steps, at_own_pace, steps_of
 from pipeline.matching.paths import likeliest_path, probabilities, with_drawn_ends
 from pipeline.matching.track import Track
 
@@ -22,7 +22,7 @@ class Evidence:
 
     For each link of that route, step: the position in `path` of the next point. link_support, turn_support:
     how often the traveller is expected to have entered it about then, and to have done so by that turn.
-    fit: of the arcs that have a length. ends: the chances of `Habits.ends`, at the first and last point.
+    fit: of the steps. ends: the chances of `Habits.ends`, at the first and last point.
     """
 
     lattice: Lattice
@@ -32,6 +32,7 @@ class Evidence:
     step: np.ndarray
     link_support: np.ndarray
     turn_support: np.ndarray
+    steps: Steps
     fit: Fit
     ends: np.ndarray
 
@@ -43,7 +44,7 @@ def weigh(matcher: Matcher, found: Candidates, track: Track) -> Evidence:
     lattice = find_lattice(matcher, found, track, rough_speed)
     left_out, ending = cost_of_leaving_out(track.places, matcher.costs), np.full(lattice.nodes + 1, -np.inf)
     ending[:candidates] = (left_out - left_out[-1])[found.point]
-    steps, score = steps_of(lattice, track, rough_speed), lattice.score.copy()
+    steps, score = steps_of(graph, lattice, found, track, rough_speed), lattice.score.copy()
     score[steps.arc] += steps.at_any_pace
 
     rough_route = lattice.link[likeliest_path(lattice, score, ending)]
@@ -67,7 +68,9 @@ def weigh(matcher: Matcher, found: Candidates, track: Track) -> Evidence:
     reaches_point, enters = lattice.target[arcs] < candidates, lattice.link[arcs] != NO_LINK
     links, step = lattice.link[arcs[enters]], (reaches_point.cumsum() - reaches_point)[enters]
     of_link, of_turn = _supports(lattice, arcs[enters], probability)
-    return Evidence(lattice, probability, arcs[reaches_point], links, step, of_link, of_turn, fit, ends)
+    return Evidence(
+        lattice, probability, arcs[reaches_point], links, step, of_link, of_turn, steps, fit, ends
+    )
 
 
 @compiled

@@ -8,10 +8,8 @@ import numpy as np
 from pipeline.matching.roads import Roads
 
 LEAST_PER_KM = 1.0
-_U_TURN, _IN_MID_ROAD = (
-    4.0,
-    1.5,
-)  # points seldom show whether a traveller turned back, so these are not learned
+_UNSEEN = 0.25  # points, for each one that was seen
+_U_TURN, _IN_MID_ROAD = 4.0, 1.5  # not learned: points seldom show whether a traveller turned back
 
 
 class Habits(NamedTuple):
@@ -20,20 +18,29 @@ class Habits(NamedTuple):
     tastes: the cost of a km, a link, a junction, a turn at one, and a sharp bend elsewhere.
     classes: the columns of `Roads.classes` that matter, each with what a km of it costs more.
     spread: of a track's speed from point to point, as a share of its usual one.
-    unsteady: the share of steps whose speed has nothing to do with the usual one.
+    paces: the shares of steps from point to point that are steady, at about that speed; delayed by a wait;
+        standing; and erratic. The rows are for a step from mid-link and from the end of a link, and then for
+        the same after a slow step.
     error: of a point, over what its distance from the nearest link suggests.
     outlier: the cost of passing over a point.
-    ends: the shares of tracks' ends that lie at a node, anywhere on any link, and on any metre of road. The
-        last makes a long link the likelier.
+    ends: the shares of tracks' ends at a node of any link, along any link, at a node of a busy one, and along
+        a busy one.
+    busy: the links on which points were seen, each with their number.
     """
 
     tastes: tuple[float, ...] = (4.0, 0.1, 0.2, 0.8, 0.0)
     classes: tuple[tuple[int, float], ...] = ()
     spread: float = 0.2
-    unsteady: float = 0.1
+    paces: tuple[tuple[float, ...], ...] = (
+        (0.8, 0.14, 0.01, 0.05),
+        (0.6, 0.25, 0.1, 0.05),
+        (0.5, 0.35, 0.1, 0.05),
+        (0.3, 0.35, 0.3, 0.05),
+    )
     error: float = 1.0
     outlier: float = 8.0
-    ends: tuple[float, ...] = (0.4, 0.1, 0.5)
+    ends: tuple[float, ...] = (0.2, 0.1, 0.2, 0.5)
+    busy: tuple[tuple[int, float], ...] = ()
     is_learned: bool = False
 
 
@@ -52,6 +59,15 @@ class Costs(NamedTuple):
     unsteady: float
 
 
+def busyness(roads: Roads, habits: Habits) -> np.ndarray:
+    """How often each link has a point, with a mean of 1. Those that were not seen to count by their length."""
+    seen, length = np.zeros(len(roads.nodes)), roads.graph.length
+    for link, points in habits.busy:
+        seen[link] = points
+    seen += (_UNSEEN * seen.sum() + 1) * length / length.sum()
+    return seen / seen.mean()
+
+
 def costs_of(roads: Roads, habits: Habits) -> Costs:
     (per_km, per_link, *per_kind), length = habits.tastes, roads.graph.length
     per_km += sum((roads.classes[:, column] * more for column, more in habits.classes), np.zeros(len(length)))
@@ -64,5 +80,5 @@ def costs_of(roads: Roads, habits: Habits) -> Costs:
         per_metre.min(),
         along,
         habits.outlier,
-        -math.log(habits.unsteady),
+        -math.log(max(sum(shares[1:]) for shares in habits.paces)),
     )

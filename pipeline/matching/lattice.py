@@ -24,7 +24,7 @@ NO_LINK = -1
 _JUMP = 20.0  # the cost of going on from somewhere else, by no way that was found
 _BEAM, _LEAST_WIDTH = 4.0, 8.0  # what scores further below the best than the width and this is not followed
 _BIN_SHARE, _BIN_ERRORS = 0.2, 3.0  # lengths are alike within this share of a span, or so many errors
-_SHORT = 0.7  # of the rough speed: a slower step is probably unsteady
+_SHORT = 0.7  # of the rough speed: a slower step is probably not steady
 _FURTHEST = 2**20  # metres
 
 
@@ -108,7 +108,7 @@ def cost_of_leaving_out(places: np.ndarray, costs: Costs) -> np.ndarray:
 
 @compiled
 def detour(length: float, span: float, error: float) -> float:
-    """The score of a step's length at an unsteady speed. Noise may go backwards."""
+    """The score of a step's length at an erratic pace. Noise may go backwards."""
     excess, back = max(length - span, 0.0), min(length, 0.0) / (2 * error)
     return -excess / (span / 2 + 2 * error) - back * back
 

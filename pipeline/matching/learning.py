@@ -5,6 +5,7 @@ went, and where the trip began. What it wrongly expects would pass into the esti
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
@@ -24,21 +25,27 @@ _FEWEST_TRACKS = 30
 _MOST_WORK = 8000  # in points; the sums over a track's routes count as one for each km² of its extent
 _SHARES = (0.15, 0.15, 0.3, 0.5, 1.0)  # of the tracks, in each round
 _WIDTH = 8.0
-_START = Habits(spread=0.15, unsteady=0.02, outlier=12.0, is_learned=True)
+_START = Habits(spread=0.15, outlier=12.0, is_learned=True)
 _LONGEST = 5.0  # times a track's own length: where the sums diverge, the usual route counts as no longer
 _MOST_ERROR = 1.25  # times the one that was judged
 _NEAR_MISS = 4.0  # minus the log of the share of outliers that fall where a true point might
 
 
 class _Lesson(NamedTuple):
-    """What one track tells. excess: of its terms over those of the usual route between its ends."""
+    """What one track tells.
+
+    excess: of its totals over those of the usual route between its ends. ends, paces: as in `Habits`, the
+    chances for each end and step. busy: the link of each point between the ends; surprise: theirs, less 2.
+    """
 
     excess: np.ndarray
     ends: np.ndarray
+    paces: np.ndarray
+    setting: np.ndarray
+    busy: np.ndarray
+    surprise: np.ndarray
     points: int
     outliers: int
-    surprise: np.ndarray
-    steady: np.ndarray
     spread_score: float
     spread_information: float
 
@@ -86,36 +93,41 @@ def _lesson(matcher: Matcher, track: Track) -> _Lesson | None:
     if not 0 < usual[0] < np.inf:
         return None
     excess = own - usual * min(1, _LONGEST * own[0] / usual[0])
-    is_step = ~np.isnan(lattice.length)
-    chance = np.where(np.isnan(fit.steady), 0, probability[is_step])
-    steady, off_pace, of_spread = np.nan_to_num(fit[1:])
-    point, target = lattice.point[is_step], lattice.target[is_step]
-    steps, steady_steps = np.bincount(point, chance), np.bincount(point, chance * steady)
+    arc, point = evidence.steps.arc, evidence.steps.point
+    chance, target, setting = probability[arc], lattice.target[arc], np.zeros(point.max() + 1, int)
+    setting[point[chance.argsort()]] = evidence.steps.setting[
+        chance.argsort()
+    ]  # of the likeliest step to each
+    paces = np.column_stack([np.bincount(point, chance * pace) for pace in fit.paces.T])
+    steady, is_known = chance * fit.paces[:, 0], paces.sum(axis=1) > 0.5
     return _Lesson(
         excess=excess,
+        ends=evidence.ends,
+        paces=paces[is_known],
+        setting=setting[is_known],
+        busy=found.link[lattice.target[evidence.path[1:-1]]],
+        surprise=np.bincount(point, chance * (found.surprise[target] - 2))[1:-1],
         points=len(is_near),
         outliers=len(is_near) - len(evidence.path),
-        surprise=np.bincount(point, probability[is_step] * (found.surprise[target] - 2))[1:-1],
-        steady=steady_steps[steps > 0.5] / steps[steps > 0.5],
-        spread_score=(chance * steady) @ (of_spread * (off_pace - 1)),
-        spread_information=(chance * steady) @ of_spread**2,
-        ends=evidence.ends,
+        spread_score=steady @ (fit.of_spread * (fit.surprise - 1)),
+        spread_information=steady @ fit.of_spread**2,
     )
 
 
 def _improved(habits: Habits, lessons: list[_Lesson], most_error: float) -> Habits:
-    excess, ends, *others = zip(*lessons, strict=True)
-    points, outliers, surprise, steady, spread_score, spread_information = map(np.hstack, others)
+    excess, ends, paces, *others = zip(*lessons, strict=True)
+    setting, busy, surprise, points, outliers, spread_score, spread_information = map(np.hstack, others)
     widening = 1 + 1.5 * spread_score.sum() / (spread_information.sum() + 1)
-    paces = _likeliest_shares((habits.unsteady, 1 - habits.unsteady), np.column_stack([1 - steady, steady]))
+    error = habits.error * math.sqrt(max(1 + surprise.sum() / (len(surprise) + 1), 0))
     return with_better_tastes(habits, np.array(excess))._replace(
         spread=_within(habits.spread * math.sqrt(max(widening, 0.25)), 0.03, 0.6),
-        unsteady=paces[0],
-        error=_within(
-            habits.error * math.sqrt(max(1 + surprise.sum() / (len(surprise) + 1), 0)), 1.0, most_error
+        paces=tuple(
+            _likeliest_shares(own, np.vstack(paces)[setting == row]) for row, own in enumerate(habits.paces)
         ),
+        error=_within(error, 1.0, most_error),
         outlier=_within(_NEAR_MISS - math.log((outliers.sum() + 0.5) / points.sum()), 8.0, 14.0),
         ends=_likeliest_shares(habits.ends, np.vstack(ends)),
+        busy=tuple(sorted(Counter(busy.tolist()).items())),
     )
 
 

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from pipeline.matching.habits import Costs, Habits, costs_of
+import numpy as np
+
+from pipeline.matching.habits import Costs, Habits, busyness, costs_of
 from pipeline.matching.roads import Roads
 from pipeline.matching.route_sums import RouteSums
 
@@ -16,8 +18,9 @@ class Matcher:
     width: float
     costs: Costs
     route_sums: RouteSums
+    busyness: np.ndarray
 
     @classmethod
     def of(cls, roads: Roads, habits: Habits, width: float) -> "Matcher":
         costs = costs_of(roads, habits)
-        return cls(roads, habits, float(width), costs, RouteSums(roads, costs))
+        return cls(roads, habits, float(width), costs, RouteSums(roads, costs), busyness(roads, habits))

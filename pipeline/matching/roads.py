@@ -65,10 +65,6 @@ class Roads:
     def longest_piece(self) -> float:
         return float(self.pieces.length.max())
 
-    @cached_property
-    def mean_length(self) -> float:
-        return float(self.graph.length.mean())
-
     def distances(self, places: np.ndarray) -> np.ndarray:
         """Metres from each place to the nearest link; 1e30 or more from what is no place."""
         pieces, places = self.pieces, np.where(np.isfinite(places), places, 1e30)

@@ -14,7 +14,7 @@ from pipeline.matching.track import Track
 
 _SURE, _SURE_END = 0.98, 0.6  # the least probability of a link that is kept, and of the first or last
 _UNSEEN = 4.0  # errors: the points cannot show how a junction of links this short was crossed
-_COVERED = 0.35  # the share of an end link that the track must cover
+_COVERED = 0.2  # the share of an end link that the track must cover
 _CALM = 2  # a point is trusted unless two are lost within so many places of it
 _LEAST_STEPS = 3  # from one point to the next, in a stretch that is not the whole track
 

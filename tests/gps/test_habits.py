@@ -114,8 +114,8 @@ def test_tastes_the_class_that_matters_and_the_logger_are_learned(driven):
     )
     assert len(habits.classes) == 1
     assert habits.spread < 0.06  # the speed is even
-    assert habits.unsteady < 0.02
-    assert habits.ends[0] > 0.9  # at nodes
+    assert habits.paces[0][0] > 0.97
+    assert sum(habits.ends[::2]) > 0.9  # at nodes
 
 
 def test_neither_a_later_day_nor_an_idle_attribute_matches_the_tracks_again(
