@@ -184,12 +184,12 @@ def with_exact_hessian(objective: Objective, optimum: Optimum) -> Optimum:
     """With a Hessian for `diagnose`. A parameter that is still sliding towards its bound is put there."""
     if optimum.is_on_edge:
         return optimum
-    point, was_stiff = optimum.point, is_stiff(optimum.hessian)
+    point, was_central = optimum.point, is_stiff(optimum.hessian) and objective.may_have_edge
     optimum = Optimum(point, difference_hessian(objective, point, optimum.hessian))
     if is_clear(objective, optimum):
         return optimum
-    hessian = optimum.hessian  # a stiff one is from central differences already
-    if not was_stiff:
+    hessian = optimum.hessian
+    if not was_central:
         hessian = difference_hessian(objective, point, hessian, central=True)
     step = objective.newton_step(point, hessian)
     bound = np.where(step > 0, objective.upper, objective.lower)

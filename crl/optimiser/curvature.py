@@ -5,7 +5,7 @@ import numpy as np
 from crl.optimiser.objective import Objective, Point, positive_definite
 
 _STEP = 1e-5
-_STIFF = 1e3  # terms of size 1 curve the loss this much only next to the edge of the value function's domain
+_STIFF = 1e3  # terms of size 1 curve the loss this much only at an edge of the domain, or near-free cycles
 
 
 def is_stiff(hessian: np.ndarray) -> bool:
@@ -25,7 +25,8 @@ def difference_hessian(
         if not is_stiff(guide):
             return guide
     values, axes = np.linalg.eigh(guide)
-    return along(objective, point, axes, _STEP / np.maximum(np.abs(values) / 10, 1), central=True)
+    steps = _STEP / np.maximum(np.abs(values) / 10, 1)
+    return along(objective, point, axes, steps, central or objective.may_have_edge)
 
 
 def bfgs_update(hessian: np.ndarray, before: Point, after: Point) -> np.ndarray:

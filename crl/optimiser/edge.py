@@ -180,6 +180,8 @@ def is_near_edge(objective: Objective, optimum: Optimum) -> bool:
     values, axes = np.linalg.eigh(optimum.hessian[np.ix_(movable, movable)])
     if optimum.is_on_edge or values.max(initial=0) < 100:  # no ordinary model pays for the two evaluations
         return optimum.is_on_edge
+    if not objective.may_have_edge:
+        return False
     step = np.zeros(len(movable))
     step[movable] = 2 * axes[:, -1] / np.sqrt(values[-1] * objective.weights.sum())
     ends = (objective.clipped(optimum.point.x + side * step) for side in (1, -1))

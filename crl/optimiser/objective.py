@@ -51,6 +51,11 @@ class Objective:
         self.evaluations = 0
         self.failures = 0  # evaluations that found no value function
 
+    @property
+    def may_have_edge(self) -> bool:
+        """Whether some parameters may leave no value function. With no cycle among the states, none do."""
+        return self.likelihood.domain is None or bool(self.likelihood.domain)
+
     def theta(self, x: np.ndarray) -> np.ndarray:
         theta = np.array([parameter.fixed or 0.0 for parameter in self.parameters])
         # A parameter on its bound is the user's own number, not that number scaled and scaled back.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crl.kernels.compiling import compiled
+from crl.kernels.compiling import compiled, inner_loop
 from pipeline.matching.roads import Pieces, Roads
 from pipeline.matching.track import Track
 
@@ -75,6 +75,6 @@ def _sum_pieces(pieces: Pieces, places: np.ndarray, near: np.ndarray, error: flo
     return point, link, mass, moment, square, distance
 
 
-@compiled
+@inner_loop
 def _density(deviation: float) -> float:
     return math.exp(-deviation * deviation / 2) / math.sqrt(2 * math.pi)

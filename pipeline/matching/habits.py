@@ -60,7 +60,7 @@ class Costs(NamedTuple):
 
 
 def busyness(roads: Roads, habits: Habits) -> np.ndarray:
-    """How often each link has a point, with a mean of 1. Those that were not seen to count by their length."""
+    """How often each link has a point, with a mean of 1. A share of the points is spread by length."""
     seen, length = np.zeros(len(roads.nodes)), roads.graph.length
     for link, points in habits.busy:
         seen[link] = points

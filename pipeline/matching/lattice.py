@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crl.kernels.compiling import compiled
+from crl.kernels.compiling import compiled, inner_loop
 from pipeline.matching.candidates import Candidates
 from pipeline.matching.habits import Costs
 from pipeline.matching.matcher import Matcher
@@ -22,7 +22,8 @@ from pipeline.matching.track import Track
 START = -1  # the source of an arc that begins the track
 NO_LINK = -1
 _JUMP = 20.0  # the cost of going on from somewhere else, by no way that was found
-_BEAM, _LEAST_WIDTH = 4.0, 8.0  # what scores further below the best than the width and this is not followed
+_LEAST_WIDTH = 8.0  # what scores further below the best than the width is not followed,
+_WIDER, _WIDEST = 0.01, 4.0  # but for so much more a metre of span, up to the most: poor ways are then many
 _BIN_SHARE, _BIN_ERRORS = 0.2, 3.0  # lengths are alike within this share of a span, or so many errors
 _SHORT = 0.7  # of the rough speed: a slower step is probably not steady
 _FURTHEST = 2**20  # metres
@@ -76,21 +77,21 @@ class _Search(NamedTuple):
     found: Candidates
     track: Track
     rough_speed: float
-    beam: float
+    width: float
     row: np.ndarray
     best_hope: np.ndarray
 
 
 def find_lattice(matcher: Matcher, found: Candidates, track: Track, rough_speed: float) -> Lattice:
     """Every point must have a candidate."""
-    graph, costs, beam = matcher.roads.graph, matcher.costs, max(matcher.width, _LEAST_WIDTH) + _BEAM
+    graph, costs, width = matcher.roads.graph, matcher.costs, max(matcher.width, _LEAST_WIDTH)
     row, best_hope = np.full(len(graph.length), -1), np.full(len(graph.length), -np.inf)
-    search = _Search(graph, costs, found, track, rough_speed, beam, row, best_hope)
+    search = _Search(graph, costs, found, track, rough_speed, width, row, best_hope)
     numbers, measures, nodes = _follow(search, cost_of_leaving_out(track.places, costs))
     return Lattice._make([*numbers, *measures, nodes])
 
 
-@compiled
+@inner_loop
 def span_of(track: Track, rough_speed: float, since: int, point: int) -> float:
     """The metres between two points, or those that are usually covered in the time if that is more."""
     return max(chord(track.places, since, point), rough_speed * (track.clock[point] - track.clock[since]))
@@ -106,7 +107,7 @@ def cost_of_leaving_out(places: np.ndarray, costs: Costs) -> np.ndarray:
     return cost
 
 
-@compiled
+@inner_loop
 def detour(length: float, span: float, error: float) -> float:
     """The score of a step's length at an erratic pace. Noise may go backwards."""
     excess, back = max(length - span, 0.0), min(length, 0.0) / (2 * error)
@@ -115,7 +116,7 @@ def detour(length: float, span: float, error: float) -> float:
 
 @compiled
 def _follow(search: _Search, late_start: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    found, places, costs, beam = search.found, search.track.places, search.costs, search.beam
+    found, places, costs, beam = search.found, search.track.places, search.costs, search.width + _WIDEST
     arcs, sources = [_Arc(0, 0, 0, 0, 0, 0, 0.0, 0.0)][:0], [0][:0]
     best = [-np.inf] * len(found.link)  # the score of each node's likeliest path
     for point in range(len(places)):
@@ -128,7 +129,7 @@ def _follow(search: _Search, late_start: np.ndarray) -> tuple[np.ndarray, np.nda
             if promises[-1] > lead:
                 leader, lead = source, promises[-1]
         jump = lead - _JUMP + found.score[targets.start : targets.stop].max()
-        floor, end = jump - _BEAM, len(sources)
+        floor, end = jump - _WIDEST, len(sources)
         for first in range(len(sources) - 1, -1, -1):  # point by point, the latest first
             if not first or found.point[sources[first - 1]] != found.point[sources[first]]:
                 floor, end = _connect(search, sources[first:end], point, floor, best, arcs), first
@@ -157,10 +158,11 @@ def _connect(
     The most direct come first, as in A*. It is one function because each call that passes these arrays
     would cost more than an arc does.
     """
-    graph, costs, found, track, rough_speed, beam, row, best_hope = search
+    graph, costs, found, track, rough_speed, width, row, best_hope = search
     since, (places, clock, error) = found.point[sources[0]], track
     span = span_of(track, rough_speed, since, point)
     short = _SHORT * rough_speed * (clock[point] - clock[since]) - 2 * error
+    beam = width + min(_WIDER * span, _WIDEST)
     bin_metres = max(_BIN_SHARE * span, _BIN_ERRORS * error)
     for candidate in range(found.first[point], found.first[point + 1]):
         row[found.link[candidate]] = candidate

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crl.kernels.compiling import compiled
+from crl.kernels.compiling import compiled, inner_loop
 from pipeline.matching.candidates import Candidates
 from pipeline.matching.habits import Habits
 from pipeline.matching.lattice import Lattice, detour, span_of
@@ -128,7 +128,7 @@ def at_own_pace(steps: Steps, probability: np.ndarray, rough_speed: float, habit
     return _fit(steps, np.exp(mean), np.maximum(square - mean**2, 0), habits.spread, np.array(habits.paces))
 
 
-@compiled
+@inner_loop
 def _lognormal(expected: float, spread: float, error: float) -> tuple[float, float]:
     """The mean and standard deviation of the logarithm of a steady step's shifted length."""
     shifted = expected + _SHIFT * error
@@ -161,7 +161,7 @@ def _add_likelihoods(
             likelihood[point, at] += weight * (either + regardless)
 
 
-@compiled
+@inner_loop
 def _densities(logarithm: float, mean: float, deviation: float) -> tuple[float, float]:
     """Of a length's logarithm, if the step is steady; and if a wait leaves it any share of a steady one."""
     off = (logarithm - mean) / deviation

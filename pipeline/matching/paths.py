@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from crl.kernels.compiling import compiled
+from crl.kernels.compiling import compiled, inner_loop
 from pipeline.matching.lattice import START, Lattice
 
 
@@ -72,7 +72,7 @@ def _backward(lattice: Lattice, score: np.ndarray, ending: np.ndarray) -> np.nda
     return total
 
 
-@compiled
+@inner_loop
 def _log_sum(one: float, other: float) -> float:
     high, low = max(one, other), min(one, other)
     return high + math.log1p(math.exp(low - high)) if low > high - 20 else high

@@ -131,7 +131,9 @@ def _factor(roads: Roads, places: np.ndarray, distances: np.ndarray) -> float:
     if not is_near.any() or (median := float(np.median(distances[is_near]))) * _MOST_FACTOR < _LEAST_ERROR:
         return factor
     random, pieces = np.random.default_rng(0), roads.pieces
-    piece = roads.index.query(random.choice(places[is_near], _SCATTERED))[1]
+    piece = roads.index.query(random.choice(places[is_near], min(2 * int(is_near.sum()) + 100, _SCATTERED)))[
+        1
+    ]
     on_roads = (
         pieces.start[piece] + pieces.direction[piece] * random.uniform(0, pieces.length[piece])[:, None]
     )

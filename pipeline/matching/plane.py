@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from crl.kernels.compiling import compiled
+from crl.kernels.compiling import inner_loop
 from pipeline.readers.cells.coordinates import WGS84, local_projection, transformed
 
 
@@ -44,7 +44,7 @@ class Plane:
         return local_projection(*self.centre)
 
 
-@compiled
+@inner_loop
 def chord(places: np.ndarray, one: int, other: int) -> float:
     """The metres between two rows."""
     return math.sqrt((places[one, 0] - places[other, 0]) ** 2 + (places[one, 1] - places[other, 1]) ** 2)

@@ -15,9 +15,21 @@ from pipeline.matching.plane import chord
 from pipeline.matching.roads import Roads
 
 _BEYOND = 12.0  # a node that costs this much more than the nearest wanted one is not reached
-_ASIDE, _ASIDE_SHARE = 1000.0, 0.4  # the longest detour as the crow flies: metres, and a share of the line
-_ROUGH, _FINE = 0.02, 0.002  # the change in a sweep at which ratios of sums are settled, and flows
-_MOST_SWEEPS = 60  # where the sums diverge, routes thus go round only so many loops
+
+
+class _Care(NamedTuple):
+    """Sums are settled when a sweep adds less than the tolerance. If they diverge, `sweeps` ends the loops.
+
+    aside: the longest detour as the crow flies, as a share of the straight line plus `_ASIDE_METRES`.
+    """
+
+    tolerance: float
+    sweeps: int
+    aside: float
+
+
+_ASIDE_METRES = 2500.0
+_FOR_RATIOS, _FOR_FLOWS = _Care(0.02, 15, 0.2), _Care(0.002, 60, 0.4)
 
 
 class _Arcs(NamedTuple):
@@ -85,7 +97,7 @@ class RouteSums:
 
 @compiled
 def _log_sums(arcs: _Arcs, start: int, wanted: np.ndarray) -> np.ndarray:
-    near, result = _surroundings(arcs, start, wanted, _ROUGH), np.full(len(wanted), -np.inf)
+    near, result = _surroundings(arcs, start, wanted, _FOR_RATIOS), np.full(len(wanted), -np.inf)
     for row, vertex in enumerate(wanted):
         if near.rank[vertex] >= 0:
             result[row] = math.log(near.sums[near.rank[vertex]]) - near.least[vertex]
@@ -94,7 +106,7 @@ def _log_sums(arcs: _Arcs, start: int, wanted: np.ndarray) -> np.ndarray:
 
 @compiled
 def _flows(arcs: _Arcs, start: int, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    near = _surroundings(arcs, start, end, _FINE)
+    near = _surroundings(arcs, start, end, _FOR_FLOWS)
     onward, flow, last = np.zeros(len(near.sums)), np.empty(len(near.arc)), near.rank[end[0]]
     if last < 0:
         return near.arc[:0], flow[:0]
@@ -111,9 +123,9 @@ def _flows(arcs: _Arcs, start: int, end: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 @compiled
-def _surroundings(arcs: _Arcs, start: int, wanted: np.ndarray, tolerance: float) -> _Surroundings:
+def _surroundings(arcs: _Arcs, start: int, wanted: np.ndarray, care: _Care) -> _Surroundings:
     """By Gauss–Seidel sweeps in Dijkstra's order."""
-    order, rank, least = _nearest(arcs, start, wanted)
+    order, rank, least = _nearest(arcs, start, wanted, care.aside)
     most = 0
     for vertex in order:
         most += arcs.first[vertex + 1] - arcs.first[vertex]
@@ -130,12 +142,12 @@ def _surroundings(arcs: _Arcs, start: int, wanted: np.ndarray, tolerance: float)
     arriving[0], is_wanted = 1.0, np.zeros(len(order), np.bool_)
     for vertex in wanted:
         is_wanted[max(rank[vertex], 0)] = True
-    while sweeps < _MOST_SWEEPS and not is_settled:
+    while sweeps < care.sweeps and not is_settled:
         sweeps, is_settled = sweeps + 1, True
         for at in range(len(order)):
             weight, arriving[at] = arriving[at], 0.0
             sums[at] += weight
-            is_settled &= not is_wanted[at] or weight <= tolerance * sums[at]
+            is_settled &= not is_wanted[at] or weight <= care.tolerance * sums[at]
             for arc in range(first[at], first[at + 1]):
                 arriving[target[arc]] += share[arc] * weight
     return _Surroundings(
@@ -144,14 +156,16 @@ def _surroundings(arcs: _Arcs, start: int, wanted: np.ndarray, tolerance: float)
 
 
 @compiled
-def _nearest(arcs: _Arcs, start: int, wanted: np.ndarray) -> tuple[list[int], np.ndarray, np.ndarray]:
+def _nearest(
+    arcs: _Arcs, start: int, wanted: np.ndarray, aside: float
+) -> tuple[list[int], np.ndarray, np.ndarray]:
     """The vertices within reach, nearest first; and each vertex's rank among them, or −1, and least cost."""
     rank, least = np.full(len(arcs.first) - 1, -1), np.full(len(arcs.first) - 1, np.inf)
     order, queue, reach, least[start] = [0][:0], [(0.0, start)], np.inf, 0.0
     for vertex in wanted:
         rank[vertex] = -2
     goal = wanted[0]
-    longest = (1 + _ASIDE_SHARE) * chord(arcs.place, start, goal) + _ASIDE
+    longest = (1 + aside) * chord(arcs.place, start, goal) + aside * _ASIDE_METRES
     while queue:
         cost, vertex = heapq.heappop(queue)
         if cost > reach:

@@ -1,12 +1,14 @@
-"""The bias that matching leaves in estimates: python tests/benchmarks/gps_bias.py [NETWORK…] [plain]
+"""The bias that matching leaves in estimates: python tests/benchmarks/gps_bias.py [NETWORK…] [others] [plain]
 
 Each error is against the estimate from the true routes. The targets are 4% with dense points and 6% with
 sparse ones. `noise` is the standard deviation that chance alone gives the least certain of the errors.
+`others` tries loggers with waits, and with ends at nodes, under the usual parameters and the same targets.
 `plain` adds the likeliest routes of fastmm (extra `dev`), taken as they come.
 """
 
 import sys
 import tempfile
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from measure import show
 
 SEED, TRIPS, NETWORKS = 7, 12_000, ("stockholm", "shanghai", "berlin")
 TARGETS = {Logger(50, 170, 10): 0.04, Logger(450, 450, 20): 0.06}
+OTHERS = [replace(logger, **change) for change in ({"waits": 0.1}, {"at_nodes": True}) for logger in TARGETS]
 NAMES = list(TRUTHS["usual"])
 
 
@@ -63,11 +66,11 @@ def shares(links, routes):
     return both / len(true), both / len(found)
 
 
-def trial(city, truth, with_plain):
+def trial(city, truth, loggers, with_plain):
     """For each logger and matcher: the errors of the estimates, their noise, and the two shares."""
     routes = city.drawn_routes(truth, TRIPS, SEED)
     best = estimates(city.study(path=routes))
-    for logger in TARGETS:
+    for logger in loggers:
         points = city.seen(routes, logger, SEED)
         ours = city.study(path=points)
         yield logger, "ours", *errors(ours, best), shares(ours.match().links, routes)
@@ -77,18 +80,21 @@ def trial(city, truth, with_plain):
             yield logger, "plain", *errors(plain, best), shares(links, routes)
 
 
-def main(networks, with_plain):
+def main(arguments):
+    networks = [name for name in NETWORKS if name in arguments] or NETWORKS
+    truths, loggers = (["usual"], OTHERS) if "others" in arguments else (TRUTHS, TARGETS)
     misses = 0
     show("network", "parameters", "points", "matcher", *NAMES, "noise", "links found", "links true")
-    for name, tastes in product(networks, TRUTHS):
+    for name, tastes in product(networks, truths):
         with tempfile.TemporaryDirectory() as folder:
-            city = City(name, Path(folder))
-            for logger, matcher, own, noise, found in trial(city, TRUTHS[tastes], with_plain):
+            rows = trial(City(name, Path(folder)), TRUTHS[tastes], loggers, "plain" in arguments)
+            for logger, matcher, own, noise, found in rows:
                 cells = [*(f"{error:+.1%}" for error in own), *(f"{share:.1%}" for share in (noise, *found))]
                 show(name, tastes, logger, matcher, *cells)
-                misses += matcher == "ours" and np.abs(own).max() > TARGETS[logger]
-    print(f"{misses} of {len(networks) * len(TARGETS) * len(TRUTHS)} miss their target.")
+                target = TARGETS[replace(logger, waits=0.0, at_nodes=False)]
+                misses += matcher == "ours" and np.abs(own).max() > target
+    print(f"{misses} of {len(networks) * len(loggers) * len(truths)} miss their target.")
 
 
 if __name__ == "__main__":
-    main([name for name in NETWORKS if name in sys.argv] or NETWORKS, "plain" in sys.argv)
+    main(sys.argv[1:])

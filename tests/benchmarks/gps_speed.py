@@ -33,7 +33,7 @@ splits = 0
 
 
 def chicago(folder):
-    source = Path(os.environ["CRL_DATA_DIR"], "gps-chicago")
+    source = Path(os.environ["CRL_DATA_DIR"], "gps-chicago").resolve()
 
     def table(name, columns):
         return pl.read_csv(source / f"chicago_{name}_osm.txt", has_header=False, new_columns=columns)
