@@ -19,9 +19,9 @@ _FAR = 2500.0  # metres: a place on the route this far from one end stands in fo
 
 
 def score_ends(matcher: Matcher, found: Candidates, track: Track) -> np.ndarray:
-    """Change the candidates of the first and last point, which may lie in each of the ways of `Habits.ends`.
+    """Change the candidates of the first and last point, which may be each kind of `Habits.ends`.
 
-    Returns (candidates, ways): the probability of each.
+    Returns (candidates, kinds): the probability of each.
     """
     shares = np.array(matcher.habits.ends)
     return _score_ends(matcher.roads.graph, found, track, shares, matcher.busyness)
@@ -38,15 +38,16 @@ def _score_ends(
             apart = (nodes[link, 0] - places[point, 0]) ** 2 + (nodes[link, 1] - places[point, 1]) ** 2
             at_node = math.exp(-apart / (2 * error**2))
             along = math.exp(found.score[row]) * math.sqrt(2 * math.pi) * error / graph.length[link]
-            for way, density in enumerate((at_node, along, busyness[link] * at_node, busyness[link] * along)):
-                chance[row, way] = shares[way] * density
-                total += chance[row, way]
-            for way in range(len(shares)):
-                chance[row, way] /= total
+            for kind, density in enumerate(
+                (at_node, along, busyness[link] * at_node, busyness[link] * along)
+            ):
+                chance[row, kind] = shares[kind] * density
+                total += chance[row, kind]
+            for kind in range(len(shares)):
+                chance[row, kind] /= total
             found.score[row] = math.log(total)
-            found.offset[row] += (chance[row, 0] + chance[row, 2]) * (
-                end * graph.length[link] - found.offset[row]
-            )
+            to_node = end * graph.length[link] - found.offset[row]
+            found.offset[row] += (chance[row, 0] + chance[row, 2]) * to_node
     return chance
 
 

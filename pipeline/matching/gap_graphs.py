@@ -31,6 +31,7 @@ class _Chain(NamedTuple):
     probability: of each arc. chance: the same, given its source.
     Node n is left by the arcs `leaving[first_leaving[n]:first_leaving[n + 1]]`.
     alike: for each node, the one that stands for it: the candidate that nearly always comes next, or itself.
+    rank: of each node, in an order that every path follows.
     """
 
     lattice: Lattice

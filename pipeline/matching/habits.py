@@ -48,6 +48,7 @@ class Costs(NamedTuple):
     """move, first_link: without the link's length. per_metre: on each link.
 
     as_the_crow_flies: about what a route costs for a metre of progress.
+    outlier: of passing over a point. unsteady: the least that a step pays for not being steady.
     """
 
     move: np.ndarray
