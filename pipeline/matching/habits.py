@@ -1,6 +1,7 @@
 """What the matcher expects of travellers and their loggers, and what that makes each move cost."""
 
 import math
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,15 @@ from pipeline.matching.roads import Roads
 LEAST_PER_KM = 1.0
 _UNSEEN = 0.25  # points, for each one that was seen
 _U_TURN, _IN_MID_ROAD = 4.0, 1.5  # not learned: points seldom show whether a traveller turned back
+# Of a step: whether the one before was slow, and the number of nodes near each of its points, up to 2.
+# Waits happen at junctions, and they last. Without that, a wait at one would pass for a drive round it.
+SETTINGS = (2, 3, 3)
+
+
+def _usual_paces(after_slow: int, from_nodes: int, to_nodes: int) -> tuple[float, ...]:
+    delayed = 0.12 + 0.1 * (after_slow + bool(from_nodes) + bool(to_nodes))
+    standing = 0.01 + 0.1 * after_slow + 0.15 * bool(from_nodes and to_nodes)
+    return 0.95 - delayed - standing, delayed, standing, 0.05
 
 
 class Habits(NamedTuple):
@@ -19,8 +29,7 @@ class Habits(NamedTuple):
     classes: the columns of `Roads.classes` that matter, each with what a km of it costs more.
     spread: of a track's speed from point to point, as a share of its usual one.
     paces: the shares of steps from point to point that are steady, at about that speed; delayed by a wait;
-        standing; and erratic. The rows are for a step from mid-link and from the end of a link, and then for
-        the same after a slow step.
+        standing; and erratic. There is a row for each of the SETTINGS.
     error: of a point, over what its distance from the nearest link suggests.
     outlier: the cost of passing over a point.
     ends: the shares of tracks' ends at a node of any link, along any link, at a node of a busy one, and along
@@ -31,12 +40,7 @@ class Habits(NamedTuple):
     tastes: tuple[float, ...] = (4.0, 0.1, 0.2, 0.8, 0.0)
     classes: tuple[tuple[int, float], ...] = ()
     spread: float = 0.2
-    paces: tuple[tuple[float, ...], ...] = (
-        (0.8, 0.14, 0.01, 0.05),
-        (0.6, 0.25, 0.1, 0.05),
-        (0.5, 0.35, 0.1, 0.05),
-        (0.3, 0.35, 0.3, 0.05),
-    )
+    paces: tuple[tuple[float, ...], ...] = tuple(starmap(_usual_paces, np.ndindex(SETTINGS)))
     error: float = 1.0
     outlier: float = 8.0
     ends: tuple[float, ...] = (0.2, 0.1, 0.2, 0.5)
@@ -48,7 +52,7 @@ class Costs(NamedTuple):
     """move, first_link: without the link's length. per_metre: on each link.
 
     as_the_crow_flies: about what a route costs for a metre of progress.
-    outlier: of passing over a point. unsteady: the least that a step pays for not being steady.
+    outlier: of passing over a point. unsteady: about what a step pays for not being steady.
     """
 
     move: np.ndarray
@@ -81,5 +85,5 @@ def costs_of(roads: Roads, habits: Habits) -> Costs:
         per_metre.min(),
         along,
         habits.outlier,
-        -math.log(max(sum(shares[1:]) for shares in habits.paces)),
+        -math.log(np.sum(habits.paces, axis=0)[1:].sum() / len(habits.paces)),
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from crl.kernels.compiling import compiled, inner_loop
 from pipeline.matching.candidates import Candidates
-from pipeline.matching.habits import Habits
+from pipeline.matching.habits import SETTINGS, Habits
 from pipeline.matching.lattice import Lattice, detour, span_of
 from pipeline.matching.plane import chord
 from pipeline.matching.roads import Graph
@@ -21,6 +21,7 @@ from pipeline.matching.track import Track
 _FASTEST = 2.5  # times the rough speed: a faster step is ever less likely
 _TRIED = np.exp(np.linspace(-0.7, 0.98, 29))  # times the rough speed: what the usual one may be
 _SHIFT = 3.0  # errors, added to a length before its logarithm is taken, since noise may make it 0
+_NEAR = 3.0  # errors
 _SLOW = 0.5  # of the rough speed
 _FAR_OFF = 5.0  # standard deviations
 _NEGLIGIBLE = 1e-5  # the probability of an arc
@@ -60,26 +61,35 @@ class Fit(NamedTuple):
 
 def steps_of(graph: Graph, lattice: Lattice, found: Candidates, track: Track, rough_speed: float) -> Steps:
     arc = np.flatnonzero(~np.isnan(lattice.length))
-    setting = _settings(graph, found, track, rough_speed)[lattice.since[arc]]
+    since, point, (nodes, is_slow) = (
+        lattice.since[arc],
+        lattice.point[arc],
+        _settings(graph, found, track, rough_speed),
+    )
+    setting = np.ravel_multi_index((is_slow[since], nodes[since], nodes[point]), SETTINGS)
     measures = _measures(lattice, found, track, rough_speed, arc)
-    return Steps._make([arc, lattice.point[arc], setting, *measures, track.error])
+    return Steps._make([arc, point, setting, *measures, track.error])
 
 
 @compiled
-def _settings(graph: Graph, found: Candidates, track: Track, speed: float) -> np.ndarray:
-    """For each point, 1 if it is at the end of a link, plus 2 if the step to it was slow.
-
-    Waits happen at junctions, and they last. Else a wait at one would pass for a drive round it.
-    """
-    setting, (places, clock, error) = np.zeros(len(track.places), np.int64), track
-    for row, point in enumerate(found.point):
-        if found.distance[row] < 2 * error and graph.length[found.link[row]] - found.offset[row] < 2 * error:
-            setting[point] = 1
-    for point in range(1, len(places)):
-        setting[point] += 2 * (
-            chord(places, point - 1, point) < _SLOW * speed * (clock[point] - clock[point - 1])
-        )
-    return setting
+def _settings(graph: Graph, found: Candidates, track: Track, speed: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, how many nodes it is near, up to 2; and whether the step to it was slow."""
+    (places, clock, error), count = track, len(track.places)
+    nodes, is_slow = np.zeros(count, np.int64), np.zeros(count, np.int64)
+    for point in range(count):
+        east = north = np.nan  # of the first node that is near
+        for link in found.link[found.first[point] : found.first[point + 1]]:
+            x, y = graph.head[link, 0], graph.head[link, 1]
+            if math.hypot(x - places[point, 0], y - places[point, 1]) < _NEAR * error:
+                if not nodes[point]:
+                    nodes[point], east, north = 1, x, y
+                elif math.hypot(x - east, y - north) > 1:
+                    nodes[point] = 2
+        if point:
+            is_slow[point] = chord(places, point - 1, point) < _SLOW * speed * (
+                clock[point] - clock[point - 1]
+            )
+    return nodes, is_slow
 
 
 @compiled

@@ -11,7 +11,7 @@ import pytest
 from gps_town import PLACES, SIDE, STREETS, points, routes, town
 
 from pipeline.ingest.points import roads_of
-from pipeline.matching.habits import Habits
+from pipeline.matching.habits import SETTINGS, Habits
 from pipeline.matching.lattice import NO_LINK, START, Lattice
 from pipeline.matching.learning import learned_habits
 from pipeline.matching.matcher import Matcher
@@ -114,7 +114,7 @@ def test_tastes_the_class_that_matters_and_the_logger_are_learned(driven):
     )
     assert len(habits.classes) == 1
     assert habits.spread < 0.06  # the speed is even
-    assert habits.paces[0][0] > 0.97
+    assert np.mean(habits.paces, axis=0)[0] > 0.97
     assert sum(habits.ends[::2]) > 0.9  # at nodes
 
 
@@ -148,3 +148,18 @@ def test_points_six_links_apart_give_the_estimates_of_the_true_routes(tmp_path, 
     )
     noise = (found["std_error"] ** 2 - best["std_error"] ** 2).sqrt()
     assert ((found["estimate"] - best["estimate"]).abs() / noise).max() < 2.5
+
+
+def test_waits_are_learned_to_happen_at_junctions(driven):
+    """At a third of the junctions, the traveller stands for three points."""
+    roads, _ = roads_in(driven[0])
+    random, tracks = np.random.default_rng(0), []
+    for way in driven[1][:150]:
+        exact = points(way, every=50, noise=0)[:, 2:].to_numpy()
+        waits = (np.arange(len(exact)) % 4 == 0) & (random.random(len(exact)) < 1 / 3)
+        exact = exact.repeat(1 + 2 * waits, axis=0)
+        places = roads.plane.of(exact + random.normal(0, 5, exact.shape), None)
+        tracks.append(Track(places, 5.0 * np.arange(len(places)), 5.0))
+    standing = np.reshape(learned_habits(roads, tracks).paces, (*SETTINGS, -1))[..., 2]
+    assert standing[:, 1, 1].min() > 0.8
+    assert standing[0, 0, 0] < 0.02
