@@ -11,6 +11,7 @@ import numpy as np
 
 from crl.kernels.compiling import compiled
 from pipeline.matching.candidates import Candidates
+from pipeline.matching.lattice import NO_LINK, Lattice
 from pipeline.matching.matcher import Matcher
 from pipeline.matching.roads import Graph
 from pipeline.matching.track import Track
@@ -51,25 +52,30 @@ def _score_ends(
     return chance
 
 
-def given_ends(matcher: Matcher, found: Candidates, route: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def given_ends(
+    matcher: Matcher, found: Candidates, lattice: Lattice, route: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """For the first and the last point's candidates, what makes a route's score that given its ends.
 
     route: the links of a likely one. An end from which every route is dear gains what they all must pay.
     """
-    graph, sums = matcher.roads.graph, matcher.route_sums
-    first, last = slice(0, found.first[1]), slice(found.first[-2], None)
-    towards, coming_from = _far_along(route, graph.head), _far_along(route[::-1], graph.tail)
+    graph, sums, is_step = matcher.roads.graph, matcher.route_sums, lattice.before != NO_LINK
+    first = np.unique(lattice.source[is_step & (lattice.source < found.first[1])])
+    last = np.unique(lattice.target[~np.isnan(lattice.length) & (lattice.target >= found.first[-2])])
+    beginning, ending = _until_far(route, graph.head), _until_far(route[::-1], graph.tail)[::-1].copy()
     # A score counts only the metres between the points, and the sums count whole links.
     rate, after = matcher.costs.per_metre[found.link], graph.length[found.link] - found.offset
-    return (
-        _gains(sums.from_each(found.link[first], towards) + (rate * found.offset)[first]),
-        _gains(sums.to_each(coming_from, found.link[last]) + (rate * after)[last]),
-    )
+    gain = np.zeros(len(found.link))
+    if len(first):
+        gain[first] = _gains(sums.from_each(found.link[first], beginning) + (rate * found.offset)[first])
+    if len(last):
+        gain[last] = _gains(sums.to_each(ending, found.link[last]) + (rate * after)[last])
+    return gain[: found.first[1]], gain[found.first[-2] :]
 
 
-def _far_along(route: np.ndarray, places: np.ndarray) -> int:
+def _until_far(route: np.ndarray, places: np.ndarray) -> np.ndarray:
     is_far = np.hypot(*(places[route] - places[route[0]]).T) > _FAR
-    return int(route[is_far.argmax() if is_far.any() else -1])
+    return route[: is_far.argmax() + 1] if is_far.any() else route
 
 
 def _gains(log_sums: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ def weigh(matcher: Matcher, found: Candidates, track: Track) -> Evidence:
 
     rough_route = lattice.link[likeliest_path(lattice, score, ending)]
     rough_route = rough_route[rough_route != NO_LINK]
-    first, last = given_ends(matcher, found, rough_route)
+    first, last = given_ends(matcher, found, lattice, rough_route)
     starts = np.flatnonzero((lattice.source == START) & (lattice.point == 0))
     score[starts] += first[lattice.target[starts]]
     ending[found.first[-2] : candidates] += last

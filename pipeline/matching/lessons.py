@@ -62,10 +62,10 @@ def lesson_of(matcher: Matcher, track: Track) -> Lesson | None:
 
 
 def _excess(matcher: Matcher, evidence: Evidence) -> np.ndarray | None:
-    """None if only a long way round joins its ends."""
-    roads, lattice, (first, last) = matcher.roads, evidence.lattice, evidence.links[[0, -1]]
+    """None if the sums overflow."""
+    roads, lattice, first = matcher.roads, evidence.lattice, evidence.links[0]
     turns = np.flatnonzero((lattice.link != NO_LINK) & (lattice.before != NO_LINK))
     choices = np.append(roads.moves(lattice.before[turns], lattice.link[turns]), len(roads.kinds) + first)
     own = totals(roads, choices, np.append(evidence.probability[turns], 1))
-    usual = totals(roads, *matcher.route_sums.choices(first, last))
+    usual = totals(roads, *matcher.route_sums.choices(evidence.links))
     return own - usual * min(1, _LONGEST * own[0] / usual[0]) if 0 < usual[0] < np.inf else None

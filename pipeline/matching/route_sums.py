@@ -14,22 +14,24 @@ from pipeline.matching.habits import Costs
 from pipeline.matching.plane import chord
 from pipeline.matching.roads import Roads
 
-_BEYOND = 12.0  # a node that costs this much more than the nearest wanted one is not reached
+_MOST_GAIN = 30.0  # a node that costs this much more than the nearest wanted one is not reached
+_ASIDE_METRES = 2500.0
 
 
 class _Care(NamedTuple):
     """Sums are settled when a sweep adds less than the tolerance. If they diverge, `sweeps` ends the loops.
 
-    aside: the longest detour as the crow flies, as a share of the straight line plus `_ASIDE_METRES`.
+    beyond: the cost past the last wanted node at which the search ends. aside: how much longer than a known
+    route another may be as the crow flies, as a share of the straight line plus `_ASIDE_METRES`.
     """
 
     tolerance: float
     sweeps: int
+    beyond: float
     aside: float
 
 
-_ASIDE_METRES = 2500.0
-_FOR_RATIOS, _FOR_FLOWS = _Care(0.02, 15, 0.2), _Care(0.002, 60, 0.4)
+_FOR_RATIOS, _FOR_FLOWS = _Care(0.02, 15, 5.0, 0.2), _Care(0.002, 60, 12.0, 0.4)
 
 
 class _Arcs(NamedTuple):
@@ -79,25 +81,25 @@ class RouteSums:
 
         self._forwards, self._backwards = arcs(source, target), arcs(target, source)
 
-    def from_each(self, first_links: np.ndarray, last_link: int) -> np.ndarray:
-        """The log of the sum from the tail of each first link to the head of the last; −∞ if that is far."""
-        return _log_sums(self._backwards, self._destination[last_link], self._origin[first_links])
+    def from_each(self, first_links: np.ndarray, route: np.ndarray) -> np.ndarray:
+        """The log of the sum from the tail of each first link to the end of a route; −∞ if that is far."""
+        return _log_sums(self._backwards, self._destination[route[-1]], self._origin[first_links], route)
 
-    def to_each(self, first_link: int, last_links: np.ndarray) -> np.ndarray:
-        return _log_sums(self._forwards, self._origin[first_link], self._destination[last_links])
+    def to_each(self, route: np.ndarray, last_links: np.ndarray) -> np.ndarray:
+        return _log_sums(self._forwards, self._origin[route[0]], self._destination[last_links], route)
 
-    def choices(self, first_link: int, last_link: int) -> tuple[np.ndarray, np.ndarray]:
+    def choices(self, route: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those that a route between the same nodes may make, and how often it is expected to.
 
         They are numbered as the moves, then each link as the first, then each link as the last.
         """
-        arc, flow = _flows(self._forwards, self._origin[first_link], self._destination[[last_link]])
+        arc, flow = _flows(self._forwards, self._origin[route[0]], self._destination[route[-1:]], route)
         return self._forwards.choice[arc], flow
 
 
 @compiled
-def _log_sums(arcs: _Arcs, start: int, wanted: np.ndarray) -> np.ndarray:
-    near, result = _surroundings(arcs, start, wanted, _FOR_RATIOS), np.full(len(wanted), -np.inf)
+def _log_sums(arcs: _Arcs, start: int, wanted: np.ndarray, route: np.ndarray) -> np.ndarray:
+    near, result = _surroundings(arcs, start, wanted, route, _FOR_RATIOS), np.full(len(wanted), -np.inf)
     for row, vertex in enumerate(wanted):
         if near.rank[vertex] >= 0:
             result[row] = math.log(near.sums[near.rank[vertex]]) - near.least[vertex]
@@ -105,12 +107,10 @@ def _log_sums(arcs: _Arcs, start: int, wanted: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _flows(arcs: _Arcs, start: int, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    near = _surroundings(arcs, start, end, _FOR_FLOWS)
-    onward, flow, last = np.zeros(len(near.sums)), np.empty(len(near.arc)), near.rank[end[0]]
-    if last < 0:
-        return near.arc[:0], flow[:0]
-    onward[last] = 1 / near.sums[last]
+def _flows(arcs: _Arcs, start: int, end: np.ndarray, route: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    near = _surroundings(arcs, start, end, route, _FOR_FLOWS)
+    onward, flow = np.zeros(len(near.sums)), np.empty(len(near.arc))
+    onward[near.rank[end[0]]] = 1 / near.sums[near.rank[end[0]]]
     for _ in range(near.sweeps):
         total = 0.0
         for arc in range(len(flow) - 1, -1, -1):
@@ -123,9 +123,11 @@ def _flows(arcs: _Arcs, start: int, end: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 @compiled
-def _surroundings(arcs: _Arcs, start: int, wanted: np.ndarray, care: _Care) -> _Surroundings:
+def _surroundings(
+    arcs: _Arcs, start: int, wanted: np.ndarray, route: np.ndarray, care: _Care
+) -> _Surroundings:
     """By Gauss–Seidel sweeps in Dijkstra's order."""
-    order, rank, least = _nearest(arcs, start, wanted, care.aside)
+    order, rank, least = _nearest(arcs, start, wanted, route, care)
     most = 0
     for vertex in order:
         most += arcs.first[vertex + 1] - arcs.first[vertex]
@@ -157,15 +159,17 @@ def _surroundings(arcs: _Arcs, start: int, wanted: np.ndarray, care: _Care) -> _
 
 @compiled
 def _nearest(
-    arcs: _Arcs, start: int, wanted: np.ndarray, aside: float
+    arcs: _Arcs, start: int, wanted: np.ndarray, route: np.ndarray, care: _Care
 ) -> tuple[list[int], np.ndarray, np.ndarray]:
-    """The vertices within reach, nearest first; and each vertex's rank among them, or −1, and least cost."""
+    """The vertices within reach, nearest first; and each vertex's rank, negative if none, and least cost."""
     rank, least = np.full(len(arcs.first) - 1, -1), np.full(len(arcs.first) - 1, np.inf)
     order, queue, reach, least[start] = [0][:0], [(0.0, start)], np.inf, 0.0
+    goal, missing, longest = wanted[0], 0, 0.0
     for vertex in wanted:
-        rank[vertex] = -2
-    goal = wanted[0]
-    longest = (1 + aside) * chord(arcs.place, start, goal) + aside * _ASIDE_METRES
+        missing, rank[vertex] = missing + (rank[vertex] == -1), -2
+    for vertex in route:
+        longest = max(longest, chord(arcs.place, start, vertex) + chord(arcs.place, vertex, goal))
+    longest += care.aside * (chord(arcs.place, start, goal) + _ASIDE_METRES)
     while queue:
         cost, vertex = heapq.heappop(queue)
         if cost > reach:
@@ -173,7 +177,8 @@ def _nearest(
         if rank[vertex] >= 0 or chord(arcs.place, start, vertex) + chord(arcs.place, vertex, goal) > longest:
             continue
         if rank[vertex] == -2:
-            reach = min(reach, cost + _BEYOND)
+            missing -= 1
+            reach = min(reach, cost + (_MOST_GAIN if missing else care.beyond))
         rank[vertex] = len(order)
         order.append(vertex)
         for arc in range(arcs.first[vertex], arcs.first[vertex + 1]):

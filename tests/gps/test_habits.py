@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from gps_town import PLACES, SIDE, STREETS, points, routes, town
+from gps_town import PLACES, SIDE, STREETS, links_of, points, routes, town
 
 from pipeline.ingest.points import roads_of
 from pipeline.matching.habits import SETTINGS, Habits
@@ -57,17 +57,25 @@ def test_sums_over_routes_are_those_of_a_linear_system(driven):
     weights = np.zeros((links, links))
     weights[source, target] = np.exp(-1 - matcher.costs.move)  # a link is 200 m long
     between = np.linalg.inv(np.eye(links) - weights)
-    first, last = 40, 75
+    first, last = route = np.array([40, 75])
     leaving, arriving = (
         roads.nodes[:, end] == roads.nodes[link, end] for end, link in enumerate((first, last))
     )
     to_link, from_link = np.exp(-1.3) * leaving @ between, between @ arriving
     total = to_link @ arriving
-    assert matcher.route_sums.from_each(np.array([first]), last) == pytest.approx(np.log(total), abs=0.01)
-    assert matcher.route_sums.to_each(first, np.array([last])) == pytest.approx(np.log(total), abs=0.01)
-    choices, times = matcher.route_sums.choices(first, last)
+    assert matcher.route_sums.from_each(route[:1], route) == pytest.approx(np.log(total), abs=0.01)
+    assert matcher.route_sums.to_each(route, route[1:]) == pytest.approx(np.log(total), abs=0.01)
+    choices, times = matcher.route_sums.choices(route)
     flows = to_link[source] * weights[source, target] * from_link[target] / total
     assert np.bincount(choices, times)[: len(flows)] == pytest.approx(flows, abs=0.005)
+
+
+def test_an_end_that_forces_a_long_way_round_is_weighed_by_that_way(tmp_path):
+    """Node 1 is left only for node 0, from which node 2 is four links away. Node 8 is next to it."""
+    roads, links = roads_in(town(tmp_path, None, without=[(1, 2), (1, 7), (7, 1), (0, 1)]))
+    route = np.array([links["link_id"].index_of(link) for link in links_of([1, 0, 6, 7, 8, 2])])
+    sums = Matcher.of(roads, Habits(tastes=(25.0, 0, 0, 0, 0)), 8).route_sums
+    assert sums.from_each(route[[0, -1]], route) == pytest.approx([-25, -5], abs=0.01)
 
 
 def test_ends_are_drawn_by_their_joint_probability():
