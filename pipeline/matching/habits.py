@@ -75,8 +75,10 @@ def busyness(roads: Roads, habits: Habits) -> np.ndarray:
 
 def costs_of(roads: Roads, habits: Habits) -> Costs:
     (per_km, per_link, *per_kind), length = habits.tastes, roads.graph.length
-    per_km += sum((roads.classes[:, column] * more for column, more in habits.classes), np.zeros(len(length)))
-    per_metre = np.maximum(per_km, LEAST_PER_KM) / 1000
+    by_class = sum(
+        (roads.classes[:, column] * more for column, more in habits.classes), np.zeros(len(length))
+    )
+    per_metre = np.maximum(per_km + by_class, LEAST_PER_KM) / 1000
     along = float((per_metre @ length + (per_link + per_kind[0]) * len(length)) / length.sum())
     return Costs(
         per_link + roads.kinds @ [*per_kind, _U_TURN, _IN_MID_ROAD],

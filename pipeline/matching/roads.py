@@ -153,7 +153,15 @@ def build_roads(
         first_move=np.searchsorted(source, np.arange(links + 1)),
         next_link=np.ascontiguousarray(target),
     )
-    return Roads(plane, graph, pieces, nodes, np.isin(nodes, junctions).all(axis=1), kinds, attributes)
+    return Roads(
+        plane,
+        graph,
+        pieces,
+        nodes,
+        np.isin(nodes[:, 0], junctions) & np.isin(nodes[:, 1], junctions),
+        kinds,
+        attributes,
+    )
 
 
 def _cut(link: np.ndarray, start: np.ndarray, end: np.ndarray) -> Pieces:

@@ -31,13 +31,13 @@ class GapCounts:
 
     @property
     def warnings(self) -> list[str]:
-        """The matcher follows only so many ways between two points, which tells where they lie far apart."""
+        """Such points leave so much unseen that what the matcher assumes begins to tell."""
         if not self.are_from_points or self.fewest_links < _MANY_LINKS * self.gaps:
             return []
         return [
             "The points lie far apart for this network: a gap hides at least "
             f"{self.fewest_links / self.gaps:.1f} links on average. In simulations, such points left "
-            "estimates 10% to 40% off. Use points that are closer together if you have them."
+            "estimates up to a tenth off. Use points that are closer together if you have them."
         ]
 
     @property

@@ -14,10 +14,10 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from gps_tracks import TRUTHS, City, Logger
+from gps_tracks import NETWORKS, TRUTHS, City, Logger
 from measure import show
 
-SEED, TRIPS, NETWORKS = 7, 12_000, ("stockholm", "shanghai", "berlin")
+SEED, TRIPS = 7, 12_000
 TARGETS = {Logger(50, 170, 10): 0.04, Logger(450, 450, 20): 0.06}
 OTHERS = [replace(logger, **change) for change in ({"waits": 0.1}, {"at_nodes": True}) for logger in TARGETS]
 NAMES = list(TRUTHS["usual"])

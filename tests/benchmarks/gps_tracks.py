@@ -65,26 +65,49 @@ def _stockholm(_):
 
 
 def _berlin(workspace):
-    """The streets of Berlin-Mitte, in metres. Those of the two greatest capacities are the main roads."""
+    """The streets of Berlin-Mitte. Those of the two greatest capacities are the main roads."""
     source = dataset_folder("berlin-mitte") / "berlin-mitte-center"
     network = {"links": f"{source}_net.tntp", "nodes": f"{source}_node.tntp"}
-    whole = Study({"name": "berlin", "network": network, "utility": {"constant": "1"}}, workspace)
-    highway = "if(capacity >= 2400, 'primary', 'residential') AS highway"
-    tables = {
-        "links": f"SELECT link_id, from_node, to_node, length, {highway} FROM links WHERE length > 0",
-        "nodes": "SELECT node_id, x * 1609.344 AS x, y * 1609.344 AS y FROM nodes",
+    return _streets(workspace, network, metres=1609.344, kept="links.length > 0", main="capacity >= 2400")
+
+
+def _lima(workspace):
+    """Those within 4 km of the middle of Lima, Ohio, without the zones' connectors."""
+    folder = dataset_folder("gmns-lima")
+    network = {"links": str(folder / "link.csv"), "nodes": str(folder / "node.csv")}
+    kept = "facility_type != 'hot' AND (a.x - middle.x) ** 2 + (a.y - middle.y) ** 2 < 4000 ** 2"
+    return _streets(workspace, network, metres=0.3048, kept=kept, main="facility_type != 'arterial'")
+
+
+def _streets(workspace, network, *, metres, kept, main):
+    """A planning network as straight lines. metres: in a unit of its coordinates."""
+    whole = Study({"name": "whole", "network": network, "utility": {"constant": "1"}}, workspace)
+    nodes = f"SELECT node_id, x * {metres} AS x, y * {metres} AS y FROM nodes"
+    links = f"""
+        WITH places AS ({nodes}), middle AS (SELECT median(x) AS x, median(y) AS y FROM places)
+        SELECT link_id, from_node, to_node, sqrt((a.x - b.x) ** 2 + (a.y - b.y) ** 2) AS length,
+            if({main}, 'primary', 'residential') AS highway
+        FROM links JOIN places a ON a.node_id = from_node JOIN places b ON b.node_id = to_node, middle
+        WHERE {kept} ORDER BY link_id
+    """
+    files = {"links": workspace / "links.csv", "nodes": workspace / "nodes.csv"}
+    for query, file in zip((links, nodes), files.values(), strict=True):
+        whole.sql(query).write_csv(file)
+    return {name: str(file) for name, file in files.items()} | {
+        "directions": "forward",
+        "coordinates": "planar",
     }
-    for name, query in tables.items():
-        whole.sql(query).write_csv(workspace / f"{name}.csv")
-    return {name: str(workspace / f"{name}.csv") for name in tables} | {"directions": "forward"}
+
+
+NETWORKS = {"stockholm": _stockholm, "shanghai": _shanghai, "berlin": _berlin, "lima": _lima}
 
 
 class City:
-    """Shanghai, Berlin, or Stockholm from stockholm-fmm in CRL_DATA_DIR (© OpenStreetMap contributors)."""
+    """One of NETWORKS. Stockholm is stockholm-fmm in CRL_DATA_DIR (© OpenStreetMap contributors)."""
 
     def __init__(self, name, workspace):
         self.name, self.workspace = name, workspace
-        self.network = {"shanghai": _shanghai, "stockholm": _stockholm, "berlin": _berlin}[name](workspace)
+        self.network = NETWORKS[name](workspace)
         with engine_of(self.study()).working() as work:
             network = work.inputs.network
             self.links, self.roads, self._moves = network.links, roads_of(network), network.moves
