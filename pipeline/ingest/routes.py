@@ -56,7 +56,7 @@ def routes_of(
         by_day = wanted.with_columns(day=found.trips["start"] // _DAY).sort("day", "key", nulls_last=True)
         in_order = {key: tracks[key] for key in by_day["key"]}
         habits = _habits(roads, in_order, workspace, pool, is_error_known=options.gps_error is not None)
-        routes = _routes(Matcher.of(roads, habits, options.gap_width), tracks, workspace, pool)
+        routes = _routes(Matcher.of(roads, habits, options.gap_width, is_final=True), tracks, workspace, pool)
     return wanted.join(routes, on="key", maintain_order="left").drop("key"), habits
 
 
@@ -71,11 +71,10 @@ def _habits(
     def build(_: Path) -> Facts:
         log.info("Learning the travellers' habits from %s trips.", f"{len(keys):,}")
         own = [tracks[key] for key in keys]
-        return learned_habits(roads, own, is_error_known=is_error_known, each=pool.map)._asdict()
+        return {"habits": learned_habits(roads, own, is_error_known=is_error_known, each=pool.map)}
 
     key = digest(REVISION, roads.graph, roads.pieces, roads.nodes, roads.classes, keys, is_error_known)
-    facts = workspace.stage("habits", key, build).facts
-    return Habits(*(facts[name] for name in Habits._fields))
+    return Habits(*workspace.stage("habits", key, build).facts["habits"])
 
 
 def _routes(matcher: Matcher, tracks: dict[str, Track], workspace: Workspace, pool: Executor) -> pl.DataFrame:

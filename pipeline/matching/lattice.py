@@ -78,6 +78,7 @@ class _Search(NamedTuple):
     track: Track
     rough_speed: float
     width: float
+    patience: float
     row: np.ndarray
     best_hope: np.ndarray
 
@@ -86,9 +87,10 @@ def find_lattice(matcher: Matcher, found: Candidates, track: Track, rough_speed:
     """Every point must have a candidate."""
     graph, costs, width = matcher.roads.graph, matcher.costs, max(matcher.width, _LEAST_WIDTH)
     row, best_hope = np.full(len(graph.length), -1), np.full(len(graph.length), -np.inf)
-    search = _Search(graph, costs, found, track, rough_speed, width, row, best_hope)
+    search = _Search(graph, costs, found, track, rough_speed, width, matcher.patience, row, best_hope)
     numbers, measures, nodes = _follow(search, cost_of_leaving_out(track.places, costs))
-    return Lattice._make([*numbers, *measures, nodes])
+    source, target, before, link, since, point = numbers
+    return Lattice(source, target, before, link, since, point, measures[0], measures[1], nodes)
 
 
 @inner_loop
@@ -116,7 +118,12 @@ def detour(length: float, span: float, error: float) -> float:
 
 @compiled
 def _follow(search: _Search, late_start: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    found, places, costs, beam = search.found, search.track.places, search.costs, search.width + _WIDEST
+    found, places, costs, beam = (
+        search.found,
+        search.track.places,
+        search.costs,
+        search.width + _WIDEST + search.patience,
+    )
     arcs, sources = [_Arc(0, 0, 0, 0, 0, 0, 0.0, 0.0)][:0], [0][:0]
     best = [-np.inf] * len(found.link)  # the score of each node's likeliest path
     for point in range(len(places)):
@@ -158,7 +165,7 @@ def _connect(
     The most direct come first, as in A*. It is one function because each call that passes these arrays
     would cost more than an arc does.
     """
-    graph, costs, found, track, rough_speed, width, row, best_hope = search
+    graph, costs, found, track, rough_speed, width, patience, row, best_hope = search
     since, (places, clock, error) = found.point[sources[0]], track
     span = span_of(track, rough_speed, since, point)
     short = _SHORT * rough_speed * (clock[point] - clock[since]) - 2 * error
@@ -192,9 +199,9 @@ def _connect(
             own = score + found.score[target] - costs.per_metre[link] * max(last, 0.0)
             total = best[node] + own + detour(length + last, span, error)
             total -= costs.unsteady if length + last < short else 0.0
-            if total > floor:
+            if total > max(floor, best[target] - beam):
                 arcs.append(_Arc(node, target, link, NO_LINK, since, point, length + last, own))
-                best[target], floor = max(best[target], total), max(floor, total - beam)
+                best[target], floor = max(best[target], total), max(floor, total - beam - patience)
 
         rest = max(graph.length[link] - offset, 0.1)  # so that no loop is free
         length, score = length + rest, score - costs.per_metre[link] * rest

@@ -67,8 +67,10 @@ def steps_of(graph: Graph, lattice: Lattice, found: Candidates, track: Track, ro
         _settings(graph, found, track, rough_speed),
     )
     setting = np.ravel_multi_index((is_slow[since], nodes[since], nodes[point]), SETTINGS)
-    measures = _measures(lattice, found, track, rough_speed, arc)
-    return Steps._make([arc, point, setting, *measures, track.error])
+    elapsed, at_any_pace, standing, erratic, logarithm, scale = _measures(
+        lattice, found, track, rough_speed, arc
+    )
+    return Steps(arc, point, setting, elapsed, at_any_pace, standing, erratic, logarithm, scale, track.error)
 
 
 @compiled
