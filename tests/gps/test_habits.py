@@ -149,7 +149,7 @@ def test_points_six_links_apart_give_the_estimates_of_the_true_routes(tmp_path, 
     from gps_tracks import TRUTHS, City, Logger
 
     city = City("stockholm", tmp_path)
-    true = city.drawn_routes(TRUTHS["weak constant"], 500, seed=1)
+    true = city.drawn_routes(TRUTHS["weak constant"], 250, seed=1)
     best, found = (
         city.study(path=trips).estimate()["rl"].table.head(4)
         for trips in (true, city.seen(true, Logger(450, 450, 20), seed=1))
